@@ -1,0 +1,33 @@
+"""PATS image matching and two-view poses, as a library and as a ROS 2 node."""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
+
+# colcon generates `pats_ros.msg` and `pats_ros.srv` into a second folder of this package's name.
+__path__ = extend_path(__path__, __name__)
+__version__ = "0.1.0"
+__all__ = ["Camera", "InputError", "Matcher", "Matches", "PatsError", "WeightsError", "estimate_pose"]
+
+if TYPE_CHECKING:
+    from pats_ros.errors import InputError, PatsError, WeightsError
+    from pats_ros.geometry import Camera, estimate_pose
+    from pats_ros.matching.matcher import Matcher
+    from pats_ros.matching.matches import Matches
+
+# Loaded on first use, so that a subscriber that imports `pats_ros.msg` needs no torch.
+_HOMES = {
+    "Camera": "geometry",
+    "estimate_pose": "geometry",
+    "Matcher": "matching.matcher",
+    "Matches": "matching.matches",
+    "InputError": "errors",
+    "PatsError": "errors",
+    "WeightsError": "errors",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

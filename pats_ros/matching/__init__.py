@@ -1,0 +1,1 @@
+"""PATS: patch area transportation with subdivision (Ni et al., CVPR 2023)."""

@@ -1,0 +1,35 @@
+"""The matcher's result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Matches:
+    """Correspondences in the pixels of the images as given; (0, 0) is the first pixel's centre."""
+
+    points0: NDArray[np.float32]
+    """(N, 2) x, y in image 0."""
+    points1: NDArray[np.float32]
+    """(N, 2) x, y in image 1."""
+    confidence: NDArray[np.float32]
+    """(N,) from 0 to 1."""
+    scale: NDArray[np.float32]
+    """(N,) a length in image 1 over the same length in image 0."""
+
+    def __len__(self) -> int:
+        return len(self.points0)
+
+    def __getitem__(self, which: slice | NDArray[np.integer] | NDArray[np.bool_]) -> Matches:
+        """The matches that a slice, an index array or a mask selects."""
+        return Matches(self.points0[which], self.points1[which], self.confidence[which], self.scale[which])
+
+    @classmethod
+    def empty(cls) -> Matches:
+        """The result when nothing matches."""
+        points, values = np.zeros((0, 2), np.float32), np.zeros(0, np.float32)
+        return cls(points, points, values, values)

@@ -1,0 +1,1 @@
+"""Pair sources, losses and the trainer behind `pats train`."""
