@@ -1,0 +1,5 @@
+"""`python -m pats_ros.cli` is the `pats` command."""
+
+from pats_ros.cli.main import main
+
+raise SystemExit(main())

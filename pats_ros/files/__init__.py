@@ -1,0 +1,20 @@
+"""Users' files: text tables and images in, results out without ever being half written."""
+
+from pats_ros.files.atomic import atomic_file, atomic_folder, check_writable, write_json
+from pats_ros.files.images import IMAGE_SUFFIXES, check_image_name, image_size, read_image, write_image
+from pats_ros.files.tables import Row, read_table, read_text
+
+__all__ = [
+    "IMAGE_SUFFIXES",
+    "Row",
+    "atomic_file",
+    "atomic_folder",
+    "check_image_name",
+    "check_writable",
+    "image_size",
+    "read_image",
+    "read_table",
+    "read_text",
+    "write_image",
+    "write_json",
+]
