@@ -1,0 +1,115 @@
+"""Level 1: the 32 px patches of the whole source image against those of the whole target."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pats_ros.matching import affine
+from pats_ros.matching.affine import Frames, squared_length
+from pats_ros.matching.config import PATCH_SIZES, ModelConfig
+from pats_ros.matching.consensus import Consensus, Votes
+from pats_ros.matching.costs import PlainCost
+from pats_ros.matching.grids import centres, perceptron
+from pats_ros.matching.level import Assignment, Level, Patches
+from pats_ros.matching.precision import full_precision
+from pats_ros.matching.regions import scale_factor
+
+_SIZE = PATCH_SIZES[0]
+_VOTERS = 24
+"""Votes that a source patch listens to."""
+_EARSHOT = 28.0
+"""Pixels: the standard deviation of a vote's weight around its own position."""
+
+
+class Ballots(NamedTuple):
+    """What the votes nearest to each of N source patches predict for it."""
+
+    weight: Tensor
+    """(N, n)"""
+    target: Tensor
+    """(N, n, 2) in working pixels."""
+    linear: Tensor
+    """(N, n, 2, 2)"""
+
+
+def collect_ballots(positions: Tensor, votes: Votes) -> Ballots:
+    """Carry the strongest votes near each of `positions` (N, 2) over to it, by their own local maps."""
+    source = votes.frames.source
+    distance = (positions[:, :1] - source[:, 0]) ** 2 + (positions[:, 1:] - source[:, 1]) ** 2
+    strength = functional.logsigmoid(votes.logit) - distance / (2 * _EARSHOT**2)
+    strength, voters = strength.topk(min(_VOTERS, len(source)))
+    near = votes.frames.take(voters)
+    step = positions[:, None] - near.source
+    return Ballots(strength.clamp_min(-20).exp(), near.target + (near.linear * step[:, :, None]).sum(-1), near.linear)
+
+
+@full_precision
+def _tally(weight: Tensor, target: Tensor, scale: Tensor, rows: int, columns: int) -> Tensor:
+    """(N, rows * columns) each ballot spread over about as many target patches as the source patch would cover."""
+    position = (target - (_SIZE - 1) / 2) / _SIZE
+    width = (0.4 * scale).clamp(0.55, 1.6)[..., None]
+    x, y = (
+        (-0.5 * ((torch.arange(count, device=weight.device) - position[..., axis, None]) / width) ** 2).clamp_min(-15)
+        for axis, count in enumerate((columns, rows))
+    )
+    return ((y.exp() * weight[..., None]).transpose(1, 2) @ x.exp()).flatten(1)
+
+
+class CoarseLevel(nn.Module):
+    """Level 1, with the votes that inform it."""
+
+    def __init__(self, model: ModelConfig, inputs: int) -> None:
+        super().__init__()
+        width = model.level1.width
+        self.switches = model
+        self.consensus = Consensus()
+        self.embed = nn.Sequential(nn.LayerNorm(inputs), nn.Linear(inputs, width))
+        self.hint_source, self.hint_target = perceptron(8, width, width), perceptron(4, width, width)
+        self.level = Level(model.level1, model, PlainCost(model.level1))
+
+    def forward(self, source: Patches, target: Patches, votes: Votes) -> tuple[Frames, Assignment]:
+        """Match one grid of encoder features (1, H, W, C) into another; returns a frame for each source patch."""
+        device = source.valid.device
+        grid, target_grid = source.descriptors.shape[1:3], target.descriptors.shape[1:3]
+        here, there = centres(grid[0], grid[1], _SIZE, device), centres(target_grid[0], target_grid[1], _SIZE, device)
+        ballots = collect_ballots(here, votes)
+        if not self.switches.votes:
+            ballots = ballots._replace(weight=torch.zeros_like(ballots.weight))
+        scale = affine.scale_of(ballots.linear)
+        tally = _tally(ballots.weight, ballots.target, scale, target_grid[0], target_grid[1])
+
+        # Each patch is told where it is and what was voted, so that attention can weigh distant patches' agreement.
+        total = ballots.weight.sum(1, keepdim=True) + 1e-3
+        log_scale = (ballots.weight * scale.log()).sum(1, keepdim=True) / total
+        voted = (ballots.weight[..., None] * ballots.target).sum(1) / total
+        strongest = tally.amax(1, keepdim=True) + 1e-3
+        received = tally.sum(0)[:, None] + 1e-3
+        span = there[-1].amax() / 2
+        mine = [here / span - 1, voted / span - 1, total.log() / 3, strongest.log() / 3, strongest / total, log_scale]
+        theirs = [there / span - 1, received.log() / 3, (tally * log_scale).sum(0)[:, None] / received]
+
+        def described(patches: Patches, hint: nn.Module, hints: list[Tensor]) -> Patches:
+            told = hint(torch.cat(hints, 1)).unflatten(0, patches.descriptors.shape[1:3])
+            return Patches(0.25 * self.embed(patches.descriptors).float() + told, patches.valid)
+
+        found = self.level(
+            described(source, self.hint_source, mine), described(target, self.hint_target, theirs), tally[None]
+        )
+        position = found.regions.position[0] * _SIZE + (_SIZE - 1) / 2
+        gamma = scale_factor(found.regions.area[0])
+        return Frames(here, position, gamma[:, None, None] * self._shape(ballots, position, gamma)), found
+
+    def _shape(self, ballots: Ballots, position: Tensor, gamma: Tensor) -> Tensor:
+        """(N, 2, 2) of determinant 1: the turn and shear of the ballots that agree with the transport."""
+        identity = affine.isotropic(torch.ones_like(gamma))
+        if not self.switches.affine_windows:
+            return identity
+        miss = squared_length(ballots.target - position[:, None]) / (_SIZE * gamma.clamp_min(1)[:, None]) ** 2
+        weight = ballots.weight / (1 + miss) ** 2 / affine.scale_of(ballots.linear).clamp_min(0.2)
+        mean = (weight[..., None, None] * ballots.linear).sum(1) + 0.01 * identity
+        mean = mean / (weight.sum(1)[:, None, None] + 0.01)
+        return mean / affine.scale_of(mean).clamp_min(0.1)[:, None, None]

@@ -1,0 +1,46 @@
+"""From a caller's image to working pixels, and points back again."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from pats_ros.errors import InputError
+from pats_ros.matching.config import PATCH_SIZES
+
+MAX_ENLARGEMENT = 2.0
+
+
+def working_size(width: int, height: int, size: int) -> tuple[int, int]:
+    """Width and height in whole patches, with about the area of a 4:3 image whose long side is `size`."""
+    factor = min((0.75 * size**2 / (width * height)) ** 0.5, MAX_ENLARGEMENT, 2 * size / max(width, height))
+    patch = PATCH_SIZES[0]
+    return max(2, round(width * factor / patch)) * patch, max(2, round(height * factor / patch)) * patch
+
+
+def to_grey(image: NDArray[np.generic]) -> NDArray[np.uint8]:
+    """An (H, W) copy of a grey, RGB or RGBA image.
+
+    Other types than uint8 are stretched from their darkest to their brightest value, so their range does not matter.
+    """
+    if not isinstance(image, np.ndarray) or image.dtype.kind not in "buif":
+        found = f"an array of {image.dtype}" if isinstance(image, np.ndarray) else type(image).__name__
+        raise InputError(f"an image must be a NumPy array of numbers, not {found}")
+    if image.size == 0 or not (image.ndim == 2 or (image.ndim == 3 and image.shape[2] in (1, 3, 4))):
+        raise InputError(f"an image must be (H, W), (H, W, 3) or (H, W, 4) and not empty, not {image.shape}")
+    pixels = np.ascontiguousarray(image, np.uint8 if image.dtype == np.uint8 else np.float32)
+    if pixels.ndim == 3:
+        pixels = pixels[..., 0] if pixels.shape[2] == 1 else cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
+    if pixels.dtype != np.uint8:
+        if not np.isfinite(pixels).all():
+            raise InputError("an image must not hold NaN or infinity")
+        low, high = float(pixels.min()), float(pixels.max())
+        pixels = np.rint((pixels.astype(np.float64) - low) * (255 / (high - low) if high > low else 0))
+    return np.asarray(pixels, np.uint8)
+
+
+def resize(grey: NDArray[np.uint8], size: tuple[int, int]) -> NDArray[np.uint8]:
+    """Resize to `size` (width, height) without aliasing, keeping the image's outer edges in place."""
+    shrinks = grey.shape[1] > 1.25 * size[0] or grey.shape[0] > 1.25 * size[1]
+    return np.asarray(cv2.resize(grey, size, interpolation=cv2.INTER_AREA if shrinks else cv2.INTER_CUBIC), np.uint8)

@@ -1,0 +1,63 @@
+"""The whole matcher as one ONNX graph of fixed shapes, for TensorRT and other runtimes."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from pats_ros.errors import InputError, PatsError
+from pats_ros.files import atomic_file
+from pats_ros.matching.images import working_size
+from pats_ros.matching.matcher import Matcher, in_given_pixels
+
+VERSION = 1
+
+
+class _Graph(nn.Module):
+    def __init__(self, matcher: Matcher, size: tuple[int, int]) -> None:
+        super().__init__()
+        self.network, self.budget, self.size = copy.deepcopy(matcher.network).cpu().float(), matcher.budget, size
+
+    def forward(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        view0, view1 = (self.network.encode(image, self.budget) for image in (image0, image1))
+        table = in_given_pixels(self.network(view0, view1, self.budget), view0, view1, self.size, self.size)
+        confidence = table[:, 4] * (table[:, 4] >= self.budget.min_confidence)
+        return table[:, :2], table[:, 2:4], confidence, table[:, 5]
+
+
+def export_onnx(matcher: Matcher, path: Path, size: tuple[int, int]) -> tuple[int, int]:
+    """Write an fp32 graph for a camera of `size` (width, height), and return the size of its inputs.
+
+    The inputs `image0` and `image1` are float32 (H, W) grey levels from 0 to 255, already resized to the returned
+    working size. The outputs `points0`, `points1`, `confidence` and `scale` are in the camera's own pixels, and rows
+    with a confidence of 0 are padding.
+    """
+    if min(size) < 1:
+        raise InputError(f"the width and height must be positive, not {size[0]} and {size[1]}")
+    width, height = working_size(*size, matcher.budget.size)
+    try:
+        import onnxscript  # noqa: F401
+    except ImportError as error:
+        raise PatsError("ONNX export needs two more packages: pip install onnx onnxscript") from error
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        program = torch.onnx.export(
+            _Graph(matcher, size).eval(),
+            (torch.zeros(height, width), torch.zeros(height, width)),
+            input_names=["image0", "image1"],
+            output_names=["points0", "points1", "confidence", "scale"],
+            opset_version=18,
+            dynamo=True,
+            optimize=False,
+            verbose=False,
+        )
+    if program is None:
+        raise PatsError("ONNX export needs torch 2.6 or later")
+    program.model.metadata_props.update(format_version=str(VERSION), preset=matcher.preset)
+    with atomic_file(path) as draft:
+        program.save(draft, external_data=False)
+    return width, height

@@ -1,0 +1,113 @@
+"""Levels 2 and 3: sub-patches of a source window against those of its aligned target window."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pats_ros.matching import affine
+from pats_ros.matching.affine import Frames
+from pats_ros.matching.config import PATCH_SIZES, LevelConfig, ModelConfig
+from pats_ros.matching.costs import AgreementCost, PlainCost
+from pats_ros.matching.encoder import Encoder, FineEncoder
+from pats_ros.matching.grids import block, offsets, perceptron, within
+from pats_ros.matching.level import Assignment, Level, Patches
+from pats_ros.matching.regions import scale_factor
+from pats_ros.matching.windows import Picture, brightness, crop
+
+
+class Refined(NamedTuple):
+    """The N sub-patches of each of K windows, in working pixels."""
+
+    source: Tensor
+    """(K, N, 2)"""
+    target: Tensor
+    """(K, N, 2)"""
+    gamma: Tensor
+    """(K, N) the change of scale that is left over from the window's."""
+    confidence: Tensor
+    """(K, N)"""
+
+
+class WindowLevel(nn.Module):
+    """What the two levels share: a window's geometry, and the way back from it to the images."""
+
+    def __init__(self, level: LevelConfig, model: ModelConfig, size: int, sides: tuple[int, int], reach: int) -> None:
+        super().__init__()
+        self.size, (self.source_side, self.target_side) = size, sides
+        cost = AgreementCost(level, *sides, reach) if model.agreement else PlainCost(level)
+        self.level = Level(level, model, cost)
+
+    def source_points(self, frames: Frames) -> Tensor:
+        """(K, N, 2) the centres of the source sub-patches."""
+        return frames.source[:, None] + offsets(self.source_side, self.size, frames.source.device)
+
+    def masks(self, frames: Frames, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
+        """Which source (K, N) and target (K, M) sub-patches lie in their images."""
+        there = frames.to_target(offsets(self.target_side, self.size, frames.source.device))
+        return within(self.source_points(frames), source.size), within(there, target.size)
+
+    def locate(self, frames: Frames, found: Assignment, target: Picture) -> Refined:
+        """Undo the windows' alignment."""
+        there = frames.to_target((found.regions.position - (self.target_side - 1) / 2) * self.size)
+        confidence = found.confidence * within(there, target.size)
+        return Refined(self.source_points(frames), there, scale_factor(found.regions.area), confidence)
+
+
+class MiddleLevel(WindowLevel):
+    """Level 2: 8 px sub-patches in windows of 96 px, three times level 1's patch."""
+
+    def __init__(self, model: ModelConfig, inputs: int) -> None:
+        super().__init__(model.level2, model, PATCH_SIZES[1], (12, 12), reach=4)
+        self.adapt = perceptron(inputs, 2 * model.level2.width, model.level2.width, silent=True)
+
+    def describe(self, cells: Tensor) -> Tensor:
+        """The encoder's descriptors, corrected for this level from `Maps.cells` (..., C)."""
+        correction = self.adapt(cells)
+        return 0.25 * cells[..., : correction.shape[-1]] + correction
+
+    def source_cells(self, frames: Frames, rows: int, columns: int) -> Tensor:
+        """(K, N) where each window's sub-patches lie in the source's grid, whose features are computed only once."""
+        corner = ((frames.source + 0.5) / self.size - self.source_side / 2).round().long()
+        return block(corner[:, 0], corner[:, 1], self.source_side, rows, columns)[0]
+
+    def encode_targets(self, encoder: Encoder, frames: Frames, source: Picture, target: Picture) -> Tensor:
+        """(K, 12, 12, C) features of the aligned target windows, lit like their source windows."""
+        side = self.target_side * self.size
+        windows = crop(target, frames.target, frames.linear, side)
+        sparse = affine.isotropic(torch.full_like(frames.source[:, 0], 4.0))
+        mean, contrast = brightness(crop(source, frames.source, sparse, side // 4))
+        own_mean, own_contrast = brightness(nn.functional.avg_pool2d(windows[:, None], 4)[:, 0])
+        gain = ((contrast + 0.05) / (own_contrast + 0.05)).clamp(0.33, 3)
+        lit = torch.addcmul(mean - gain * own_mean, windows, gain)
+        return encoder(lit[:, None]).cells()
+
+    def forward(self, source: Patches, target: Patches) -> Assignment:
+        """Match windows of described source cells into windows of `encode_targets`' features."""
+        return self.level(source, Patches(self.describe(target.descriptors), target.valid))
+
+
+class FineLevel(WindowLevel):
+    """Level 3: 2 px sub-patches in target windows of 16 px, twice level 2's patch.
+
+    Only the 8 px source patch itself is subdivided, so this level's sub-patches never overlap and need no trimming.
+    """
+
+    def __init__(self, model: ModelConfig) -> None:
+        super().__init__(model.level3, model, PATCH_SIZES[2], (4, 8), reach=3)
+        self.encoder = FineEncoder(model.level3.width)
+
+    def crop_windows(self, frames: Frames, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
+        """Source (K, 20, 20) and target (K, 28, 28) pixels, each standardised over the part that both show."""
+        small, large = (side * self.size + 2 * FineEncoder.MARGIN for side in (self.source_side, self.target_side))
+        mine = crop(source, frames.source, affine.isotropic(torch.ones_like(frames.source[:, 0])), small)
+        theirs = crop(target, frames.target, frames.linear, large)
+        rim = (large - small) // 2
+        (mean, contrast), (own_mean, own_contrast) = brightness(mine), brightness(theirs[:, rim:-rim, rim:-rim])
+        return (mine - mean) / (contrast + 0.03), (theirs - own_mean) / (own_contrast + 0.03)
+
+    def forward(self, source: Patches, target: Patches) -> Assignment:
+        """Match the windows of pixels that `crop_windows` gives."""
+        return self.level(*(Patches(self.encoder(side.descriptors), side.valid) for side in (source, target)))
