@@ -1,0 +1,1 @@
+"""From camera messages to matches and poses: the one pipeline that the live node and bag replay both run."""

@@ -1,0 +1,155 @@
+"""Every parameter of the pipeline, with its description and its check. The node and bag replay share them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, fields, replace
+from numbers import Real
+from typing import Any
+
+from pats_ros.errors import InputError
+from pats_ros.geometry import Gates
+from pats_ros.matching.presets import PRESETS
+
+Value = bool | int | float | str
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One setting. Its type is that of its default."""
+
+    name: str
+    default: Value
+    description: str
+    choices: tuple[str, ...] = ()
+    limits: tuple[float, float] | None = None
+    """Lowest and highest, both allowed."""
+    live: bool = True
+    """Whether it can be changed while the pipeline runs."""
+
+    def check(self, value: object) -> Value:
+        """The value in this parameter's type: 1 will do for 1.0, and 1.0 for 1."""
+        kind = type(self.default)
+        if kind in (bool, str):
+            if not isinstance(value, bool | str) or not isinstance(value, kind):
+                raise InputError(f"{self.name} must be {'true or false' if kind is bool else 'text'}, not {value!r}")
+            if self.choices and value not in self.choices:
+                raise InputError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
+            return value
+        low, high = self.limits or (-1e308, 1e308)
+        number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else float("nan")
+        if not low <= number <= high or (kind is int and number != int(number)):
+            wanted = "a whole number" if kind is int else "a number"
+            raise InputError(f"{self.name} must be {wanted} from {low:.10g} to {high:.10g}, not {value!r}")
+        return kind(number)
+
+
+def _setting(default: Value, description: str, **rules: Any) -> Any:
+    return field(default=default, metadata={"description": description, **rules})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The pipeline's parameters. An instance is always valid."""
+
+    mode: str = _setting(
+        "pair",
+        "pair: image0 against the synchronized image1. sequence: each image0 against the last keyframe.",
+        choices=("pair", "sequence"),
+        live=False,
+    )
+    metric_source: str = _setting(
+        "auto",
+        "What gives streams a scale: depth (depth0), stereo (image1 is the right camera, in sequence mode), none, "
+        "or auto for whichever is published.",
+        choices=("auto", "depth", "stereo", "none"),
+        live=False,
+    )
+    rectified: bool = _setting(
+        False, "Whether images are rectified, so that CameraInfo's P describes them and not K and D.", live=False
+    )
+    sync_slop: float = _setting(
+        0.02, "Seconds by which the stamps of messages that belong together may differ.", limits=(0, 60)
+    )
+
+    preset: str = _setting("accurate", "The matcher's budget.", choices=tuple(PRESETS))
+    weights: str = _setting("", "A weights file from `pats train`. Empty for the shipped one.", live=False)
+    device: str = _setting("auto", "auto (CUDA where there is one), cpu, cuda or cuda:N.", live=False)
+    precision: str = _setting(
+        "auto", "The networks' number format.", choices=("auto", "fp32", "bf16", "fp16"), live=False
+    )
+    size: int = _setting(
+        0,
+        "Working size: images are resized to the area of a 4:3 image with this long side, 128 or more. "
+        "0 for the preset's.",
+        limits=(0, 2048),
+        live=False,
+    )
+
+    inlier_threshold: float = _setting(
+        Gates.inlier_threshold,
+        "An inlier's largest distance from its epipolar line, in pixels of the image shrunk to VGA's area.",
+        limits=(0.1, 20),
+    )
+    min_support: int = _setting(
+        Gates.min_support, "Gate: the fewest separate places (8 px cells) with an inlier.", limits=(0, 100_000)
+    )
+    min_inlier_ratio: float = _setting(
+        Gates.min_inlier_ratio, "Gate: the smallest share of the matches that are inliers.", limits=(0, 1)
+    )
+    min_spread: float = _setting(
+        Gates.min_spread, "Gate: the smallest share of one image's area that has inliers.", limits=(0, 1)
+    )
+    min_confidence: float = _setting(
+        Gates.min_confidence, "Gate: the lowest mean confidence of the inliers.", limits=(0, 1)
+    )
+    max_uncertainty: float = _setting(
+        Gates.max_uncertainty,
+        "Gate: the largest standard deviation of the rotation or the direction, in degrees.",
+        limits=(0, 180),
+    )
+
+    keyframe_overlap: float = _setting(
+        0.6, "Sequence mode: a frame that shares less of its view with the keyframe replaces it.", limits=(0, 1)
+    )
+    keyframe_parallax: float = _setting(
+        3.0, "Sequence mode: a frame with this many degrees of parallax replaces the keyframe.", limits=(0, 180)
+    )
+    keyframe_patience: int = _setting(
+        1,
+        "Sequence mode: how many frames in a row may fail before the next to fail starts a new chain.",
+        limits=(0, 10_000),
+    )
+    keyframe_store_mb: int = _setting(
+        512, "MiB for keyframes that are sent by id, their features included.", limits=(1, 1_048_576)
+    )
+
+    def __post_init__(self) -> None:
+        for name, parameter in PARAMETERS.items():
+            object.__setattr__(self, name, parameter.check(getattr(self, name)))
+        if 0 < self.size < 128:
+            raise InputError(f"size must be 0 or from 128 to 2048, not {self.size}")
+        if not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", self.device):
+            raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.device!r}")
+        if self.metric_source == "stereo" and self.mode != "sequence":
+            raise InputError("metric_source stereo needs mode sequence: in pair mode image1 is the second view")
+
+    @property
+    def gates(self) -> Gates:
+        """The thresholds, as `estimate_pose` takes them."""
+        return Gates(**{gate.name: getattr(self, gate.name) for gate in fields(Gates)})
+
+    def updated(self, **changes: object) -> Settings:
+        """A copy with these values."""
+        if unknown := sorted(changes.keys() - PARAMETERS.keys()):
+            raise InputError(f"unknown setting {unknown[0]!r}; choose from {', '.join(PARAMETERS)}")
+        return replace(self, **{name: PARAMETERS[name].check(value) for name, value in changes.items()})  # type: ignore[arg-type]
+
+    def matcher_arguments(self) -> dict[str, Any]:
+        """The keyword arguments of `Matcher`."""
+        shared = {name: getattr(self, name) for name in ("preset", "device", "precision")}
+        return shared | {"weights": self.weights or None, "size": self.size or None}
+
+
+PARAMETERS = {each.name: Parameter(each.name, each.default, **each.metadata) for each in fields(Settings)}  # type: ignore[arg-type]
+"""Every field of `Settings`, in order."""

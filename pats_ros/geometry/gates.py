@@ -1,0 +1,46 @@
+"""The tests that a pose must pass before a back end sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from math import isfinite
+from numbers import Real
+
+from pats_ros.errors import InputError
+from pats_ros.geometry.pose import Evidence
+from pats_ros.status import Status
+
+
+@dataclass(frozen=True)
+class Gates:
+    """Thresholds on the `Evidence`. docs/back-ends.md shows how far unrelated pairs stay below them."""
+
+    inlier_threshold: float = 1.5
+    """VGA pixels from the epipolar line."""
+    min_support: int = 40
+    min_inlier_ratio: float = 0.3
+    min_spread: float = 0.08
+    min_confidence: float = 0.3
+    max_uncertainty: float = 6.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if not (isinstance(value, Real) and isfinite(value) and float(value) >= 0):
+                raise InputError(f"{field.name} must be a number of 0 or more, not {value!r}")
+        if self.inlier_threshold == 0:
+            raise InputError("inlier_threshold must be more than 0")
+
+    def unrelated(self, evidence: Evidence) -> tuple[Status, str] | None:
+        """Why the views may show different places, or None if they surely overlap."""
+        ratio = evidence.inliers / max(evidence.matches, 1)
+        checks = (
+            (Status.TOO_FEW_INLIERS, "too few inliers: their support", evidence.support, "min_support"),
+            (Status.LOW_INLIER_RATIO, "the share of inliers", ratio, "min_inlier_ratio"),
+            (Status.LOW_SPREAD, "the inliers' spread", evidence.spread, "min_spread"),
+            (Status.LOW_CONFIDENCE, "the inliers' confidence", evidence.confidence, "min_confidence"),
+        )
+        for status, what, value, name in checks:
+            if value < getattr(self, name):
+                return status, f"{what} is {value:.3g}, below {name} {getattr(self, name):g}"
+        return None
