@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pats_ros.matching.matches import Matches
 
 _BACKGROUND, _TEXT, _REJECTED = (24, 26, 30), (235, 235, 235), (150, 150, 150)
+_TONES = (200 * np.linspace(0, 1, 256) ** 0.75).astype(np.uint8)  # dims highlights and lifts shadows
 _GAP, _CAPTION_HEIGHT = 8, 30
 _DOT_SPACING = 4  # px of the picture; closer dots would only hide each other
 _SHIFT = 4  # OpenCV's fractional bits, for sub-pixel drawing
@@ -28,7 +29,7 @@ class _Panel:
         small = cv2.resize(np.ascontiguousarray(image), self.size, interpolation=cv2.INTER_AREA)
         grey = small if small.ndim == 2 else cv2.cvtColor(small, cv2.COLOR_RGB2GRAY)
         (left, top), (width, height) = self.corner, self.size
-        canvas[top : top + height, left : left + width] = cv2.convertScaleAbs(grey, alpha=0.8)[..., None]
+        canvas[top : top + height, left : left + width] = _TONES[grey][..., None]
 
     def place(self, points: NDArray[np.float32], image: NDArray[np.uint8]) -> NDArray[np.float64]:
         return np.asarray((points + 0.5) * np.divide(self.size, image.shape[1::-1]) - 0.5 + self.corner)

@@ -2,6 +2,7 @@
 
 from pats_ros.files.atomic import atomic_file, atomic_folder, check_writable, write_json
 from pats_ros.files.images import IMAGE_SUFFIXES, check_image_name, image_size, read_image, write_image
+from pats_ros.files.matches import check_matches_name, read_matches, write_matches
 from pats_ros.files.tables import Row, read_table, read_text
 
 __all__ = [
@@ -10,11 +11,14 @@ __all__ = [
     "atomic_file",
     "atomic_folder",
     "check_image_name",
+    "check_matches_name",
     "check_writable",
     "image_size",
     "read_image",
+    "read_matches",
     "read_table",
     "read_text",
     "write_image",
     "write_json",
+    "write_matches",
 ]

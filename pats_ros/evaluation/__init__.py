@@ -1,0 +1,1 @@
+"""Measuring the product: experiments, peers, bag replay, benchmarks and exports to other tools."""

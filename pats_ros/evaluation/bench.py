@@ -1,0 +1,134 @@
+"""Time and memory of matchers on this machine.
+
+Each matcher lives in a process of its own, so that the peak memory is its own. They take turns on every pair, so that
+load and clock changes meet them alike.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import platform
+import re
+import resource
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from pats_ros.errors import PatsError
+from pats_ros.evaluation.matchers import REFERENCE_PEER, MatcherSpec
+
+Images = tuple[NDArray[np.uint8], NDArray[np.uint8]]
+_WARM_UP_RUNS = 2
+_SETTLE = 0.02  # s; OpenMP's threads spin for a moment after their work, which would slow the next matcher
+
+
+def measure(specs: Sequence[MatcherSpec], pairs: Sequence[Images], rounds: int, threads: int) -> list[dict[str, Any]]:
+    """One row for each matcher. A time is that of a whole pair with nothing cached, as a median over all turns."""
+    turns: dict[MatcherSpec, list[tuple[float, int]]] = {spec: [] for spec in specs}
+    stages: dict[MatcherSpec, list[dict[str, float]]] = {spec: [] for spec in specs}
+    context = multiprocessing.get_context("spawn")
+    with ExitStack() as stack:
+        workers = {spec: stack.enter_context(ProcessPoolExecutor(1, context, _leave_ctrl_c)) for spec in specs}
+
+        def ask(spec: MatcherSpec, task: Any, *arguments: Any) -> Any:
+            time.sleep(_SETTLE)
+            try:
+                return workers[spec].submit(task, spec, *arguments).result()
+            except BrokenProcessPool as error:
+                raise PatsError(f"the process of {spec.name} died, perhaps for lack of memory") from error
+
+        facts = {spec: ask(spec, _prepare, pairs[0], threads) for spec in specs}
+        for images in list(pairs) * rounds:
+            for spec in specs:
+                turns[spec].append(ask(spec, _time_pair, images))
+        for spec in specs:
+            facts[spec]["peak_memory_mb"] = ask(spec, _peak_megabytes)
+            if spec.is_pats:  # apart from the turns, since timing stages makes a GPU wait
+                stages[spec] = [ask(spec, _time_stages, pairs[turn % len(pairs)]) for turn in range(min(rounds, 5))]
+    rows = [{"matcher": spec.name, **facts[spec], **_summarize(turns[spec], stages[spec])} for spec in specs]
+    reference = next((row["median_ms"] for row in rows if row["matcher"] == REFERENCE_PEER), None)
+    return [{**row, "time_ratio": row["median_ms"] / reference if reference else None} for row in rows]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def describe_machine() -> dict[str, Any]:
+    return {
+        "cpu": _proc_field("/proc/cpuinfo", "model name") or platform.processor() or platform.machine(),
+        "cores": usable_cores(),
+        "load_average": os.getloadavg()[0],
+        "system": platform.platform(),
+        "python": platform.python_version(),
+        "opencv": cv2.__version__,
+    }
+
+
+def _summarize(turns: Sequence[tuple[float, int]], stages: Sequence[dict[str, float]]) -> dict[str, Any]:
+    seconds, counts = np.transpose(turns)
+    names = stages[0] if stages else {}
+    return {
+        "turns": len(turns),
+        "median_ms": 1000 * float(np.median(seconds)),
+        "p90_ms": 1000 * float(np.percentile(seconds, 90)),
+        "pairs_per_second": 1 / float(np.median(seconds)),
+        "matches": float(np.median(counts)),
+        "stages_ms": {name: 1000 * float(np.median([run.get(name, 0.0) for run in stages])) for name in names},
+    }
+
+
+def _proc_field(path: str, name: str) -> str | None:
+    found = re.search(rf"^{name}\s*:\s*(.+)$", Path(path).read_text(), re.MULTILINE) if Path(path).exists() else None
+    return found[1] if found else None
+
+
+# What follows runs in the matchers' processes.
+
+
+def _leave_ctrl_c() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@cache
+def _matcher(spec: MatcherSpec) -> Any:
+    return spec.build()
+
+
+def _prepare(spec: MatcherSpec, images: Images, threads: int) -> dict[str, Any]:
+    matcher, torch = _matcher(spec), sys.modules.get("torch")
+    cv2.setNumThreads(threads)
+    if torch is not None:
+        torch.set_num_threads(threads)
+    for _ in range(_WARM_UP_RUNS):
+        matcher.match(*images)
+    return {"device": str(matcher.device), "torch": str(torch.__version__) if torch else None}
+
+
+def _time_pair(spec: MatcherSpec, images: Images) -> tuple[float, int]:
+    start = time.perf_counter()
+    matches = _matcher(spec).match(*images)
+    return time.perf_counter() - start, len(matches)
+
+
+def _time_stages(spec: MatcherSpec, images: Images) -> dict[str, float]:
+    return dict(_matcher(spec).profile(*images))
+
+
+def _peak_megabytes(_: MatcherSpec) -> float:
+    """Linux's `ru_maxrss` starts from the parent's peak, so its high-water mark is read instead."""
+    if peak := _proc_field("/proc/self/status", "VmHWM"):
+        return int(peak.split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS counts bytes

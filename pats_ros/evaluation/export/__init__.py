@@ -1,0 +1,1 @@
+"""Matches and poses in the file formats of hloc, COLMAP and g2o."""

@@ -1,0 +1,181 @@
+"""Data sets as lists of image pairs, with their true pose, homography or flow."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pats_ros.errors import InputError
+from pats_ros.evaluation.metrics import Array
+from pats_ros.files import IMAGE_SUFFIXES, Row, read_table
+
+_POSE_LAYOUT = "name0 name1 [turns0 turns1] K0(9) K1(9) T_0to1(16), or name0 name1 K0(9) K1(9) R(9) t(3)"
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePair:
+    """Two images, named relative to `root`."""
+
+    root: Path
+    name0: str
+    name1: str
+
+    @property
+    def paths(self) -> tuple[Path, Path]:
+        return self.root / self.name0, self.root / self.name1
+
+
+@dataclass(frozen=True, eq=False)
+class PosePair(ImagePair):
+    k0: Array
+    k1: Array
+    t_0to1: Array
+    """(4, 4) takes points from camera 0's frame to camera 1's."""
+    turns: tuple[int, int] = (0, 0)
+    """Anticlockwise quarter turns that bring each image upright. The geometry is that of the stored images."""
+
+
+@dataclass(frozen=True, eq=False)
+class HomographyPair(ImagePair):
+    h_0to1: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FlowPair(ImagePair):
+    flow: Path
+
+
+def set_name(source: Path) -> str:
+    """What tables call a data set: its folder, or its list where that has a name of its own."""
+    if source.is_dir():
+        return source.resolve().name
+    return source.resolve().parent.name if source.stem in ("pairs", "homographies", "flows") else source.stem
+
+
+def read_pose_pairs(source: Path, images: Path | None = None) -> list[PosePair]:
+    """A list as SuperGlue's for ScanNet and YFCC or as glue-factory's, or a folder that holds one as `pairs.txt`."""
+    rows, root = _open_list(source, "pairs.txt", images)
+    return [_pose_pair(row, root) for row in rows]
+
+
+def read_image_pairs(source: Path, images: Path | None = None) -> Sequence[ImagePair]:
+    """A list of `name0 name1` as hloc's, or a pose list, which gives `PosePair`s."""
+    rows, root = _open_list(source, "pairs.txt", images)
+    if len(rows[0]) > 3:
+        return [_pose_pair(row, root) for row in rows]
+    for row in rows:
+        row.expect(2, "name0 name1")
+    return [ImagePair(root, *_names(row, root)) for row in rows]
+
+
+def read_homography_pairs(source: Path, images: Path | None = None) -> list[HomographyPair]:
+    """A list of `name0 name1 H(9)`, a folder that holds one as `homographies.txt`, or HPatches or Oxford folders."""
+    if source.is_dir() and not (source / "homographies.txt").exists() and (pairs := _sequence_pairs(source)):
+        return pairs
+    rows, root = _open_list(source, "homographies.txt", images)
+    pairs = []
+    for row in rows:
+        row.expect(11, "name0 name1 H(9)")
+        pairs.append(HomographyPair(root, *_names(row, root), _homography(row, row.numbers(2))))
+    return pairs
+
+
+def read_flow_pairs(source: Path, images: Path | None = None) -> list[FlowPair]:
+    """A list of `name0 name1 flow`, a folder that holds one as `flows.txt`, or KITTI's `training` folder."""
+    if not (source / "flows.txt").exists() and (pairs := _kitti_pairs(source)):
+        return pairs
+    rows, root = _open_list(source, "flows.txt", images)
+    pairs = []
+    for row in rows:
+        row.expect(3, "name0 name1 flow")
+        pairs.append(FlowPair(root, *_names(row, root), row.path.parent / _existing(row, 2, row.path.parent)))
+    return pairs
+
+
+def _open_list(source: Path, usual_name: str, images: Path | None) -> tuple[list[Row], Path]:
+    """A list's rows and the folder that its names are relative to: `images`, `images/` beside it, or its own."""
+    path = source / usual_name if source.is_dir() else source
+    rows = read_table(path, header=True)
+    if len(rows) > 1 and not any(Path(field).suffix for field in rows[0].fields) and Path(rows[1].fields[0]).suffix:
+        rows = rows[1:] if len(rows[0]) == len(rows[1]) <= 3 else rows  # column names above a list with no numbers
+    beside = path.parent / "images"
+    in_own_folder = (path.parent / rows[0].fields[0].replace("\\", "/")).is_file()
+    return rows, images or (beside if beside.is_dir() and not in_own_folder else path.parent)
+
+
+def _existing(row: Row, index: int, root: Path) -> str:
+    name = row.fields[index].replace("\\", "/")
+    if not (root / name).is_file():
+        raise row.error(f"there is no file {root / name}" + ("; --images sets the folder" if index < 2 else ""))
+    return name
+
+
+def _names(row: Row, root: Path) -> tuple[str, str]:
+    return _existing(row, 0, root), _existing(row, 1, root)
+
+
+def _pose_pair(row: Row, root: Path) -> PosePair:
+    row.expect((32, 36, 38), _POSE_LAYOUT)
+    turns = row.numbers(2, 4) if len(row) == 38 else np.zeros(2)
+    if not set(turns) <= {0, 1, 2, 3}:
+        raise row.error("fields 3 and 4 count quarter turns, and must be 0, 1, 2 or 3")
+    k0, k1, motion = np.split(row.numbers(4 if len(row) == 38 else 2), [9, 18])
+    if len(motion) == 12:
+        motion = np.r_[np.column_stack([motion[:9].reshape(3, 3), motion[9:]]).ravel(), 0, 0, 0, 1]
+    t_0to1 = motion.reshape(4, 4)
+    rotation = t_0to1[:3, :3]
+    orthonormal = np.allclose(rotation @ rotation.T, np.eye(3), atol=0.01) and np.linalg.det(rotation) > 0
+    if not orthonormal or not np.allclose(t_0to1[3], [0, 0, 0, 1], atol=1e-4):
+        raise row.error("T_0to1 is not a rigid motion written row by row")
+    k0, k1 = _intrinsics(row, k0, "K0"), _intrinsics(row, k1, "K1")
+    return PosePair(root, *_names(row, root), k0, k1, t_0to1, (int(turns[0]), int(turns[1])))
+
+
+def _intrinsics(row: Row, values: Array, name: str) -> Array:
+    k = values.reshape(3, 3)
+    if k[0, 0] <= 0 or k[1, 1] <= 0 or not np.allclose(k[2], [0, 0, 1]):
+        raise row.error(f"{name} is not a camera matrix of the form fx 0 cx 0 fy cy 0 0 1")
+    return k
+
+
+def _homography(row: Row, values: Array) -> Array:
+    if np.linalg.matrix_rank(values.reshape(3, 3)) < 3:
+        raise row.error("the homography is singular")
+    return values.reshape(3, 3)
+
+
+def _sequence_pairs(root: Path) -> list[HomographyPair]:
+    """HPatches has `H_1_2` beside `1.ppm` and `2.ppm`; the Oxford sets have `H1to2p` beside `img1.ppm`."""
+    pairs = []
+    for path in sorted([*root.glob("H*"), *root.glob("*/H*")]):
+        if not (found := re.fullmatch(r"H_?(\d+)(?:_|to)(\d+)p?", path.name)):
+            continue
+        rows = read_table(path)
+        for row in rows:
+            row.expect(3, "one row of H")
+        if len(rows) != 3:
+            raise rows[-1].error(f"expected the 3 rows of H, found {len(rows)}")
+        name0, name1 = (_numbered_image(path, number).relative_to(root).as_posix() for number in found.groups())
+        values = np.concatenate([row.numbers() for row in rows])
+        pairs.append(HomographyPair(root, name0, name1, _homography(rows[0], values)))
+    return pairs
+
+
+def _numbered_image(beside: Path, number: str) -> Path:
+    for path in sorted(beside.parent.iterdir()):
+        if path.stem in (number, f"img{number}") and path.suffix.lower() in IMAGE_SUFFIXES:
+            return path
+    raise InputError(f"{beside} has no image {number} beside it")
+
+
+def _kitti_pairs(root: Path) -> list[FlowPair]:
+    """KITTI 2015 keeps its images in `image_2`, and KITTI 2012 in `colored_0` or `image_0`."""
+    folder = next((name for name in ("image_2", "colored_0", "image_0") if (root / name).is_dir()), "image_2")
+    return [
+        FlowPair(root, f"{folder}/{flow.name}", f"{folder}/{flow.name.replace('_10.', '_11.')}", flow)
+        for flow in sorted(root.glob("flow_noc/*_10.png"))
+    ]
