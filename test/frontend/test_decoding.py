@@ -7,11 +7,11 @@ import cv2
 import numpy as np
 import pytest
 from skimage import data as photographs
-from support.camera_messages import compressed, encoded, image
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.decoding import decode_depth, decode_image
 from pats_ros.frontend.encodings import ENCODINGS
+from support.camera_messages import compressed, encoded, image
 
 RGB = cv2.resize(photographs.astronaut(), (160, 120), interpolation=cv2.INTER_AREA)
 BGR = RGB[..., ::-1]
