@@ -11,6 +11,7 @@ from pats_ros.errors import InputError
 from pats_ros.geometry import Camera
 from pats_ros.geometry.conventions import checked_pose
 from pats_ros.geometry.depth import check_depth_image
+from pats_ros.geometry.stereo import check_image
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class RightView:
     """4x4, with X_right = left_to_right @ X_left in metres."""
 
     def __post_init__(self) -> None:
-        _check_image(self.image, self.camera, "the right image")
+        check_image(self.image, self.camera, "the right image")
         object.__setattr__(self, "left_to_right", checked_pose(self.left_to_right, "the stereo transform"))
         if np.linalg.norm(self.left_to_right[:3, 3]) < 1e-6:
             raise InputError("the stereo baseline is zero")
@@ -58,7 +59,7 @@ class Frame:
     frame_id: str = ""
 
     def __post_init__(self) -> None:
-        _check_image(self.image, self.camera, "the image")
+        check_image(self.image, self.camera, "the image")
         if self.depth is not None:
             check_depth_image(self.depth, (self.image.shape[1], self.image.shape[0]))
 
@@ -72,13 +73,3 @@ class Frame:
         """Memory held by the pixels."""
         arrays = (self.image, self.depth, self.right.image if self.right else None)
         return sum(array.nbytes for array in arrays if array is not None)
-
-
-def _check_image(image: NDArray[np.uint8], camera: Camera | None, name: str) -> None:
-    if not isinstance(image, np.ndarray) or image.dtype != np.uint8:
-        raise InputError(f"{name} must be an array of uint8, not {getattr(image, 'dtype', type(image).__name__)}")
-    if image.size == 0 or image.ndim < 2 or image.shape[2:] not in ((), (3,)):
-        raise InputError(f"{name} must be (H, W) or (H, W, 3) and not empty, not {image.shape}")
-    height, width = image.shape[:2]
-    if camera is not None and camera.size != (width, height):
-        raise InputError(f"{name} is {width}x{height}, but its calibration is for {camera.width}x{camera.height}")

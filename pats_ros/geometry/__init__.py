@@ -12,8 +12,11 @@ from pats_ros.geometry.conventions import (
     to_base_frame,
     to_quaternion,
 )
+from pats_ros.geometry.estimation import estimate_pose
 from pats_ros.geometry.gates import Gates
 from pats_ros.geometry.pose import UNOBSERVED, Evidence, PoseKind, RelativePose
+from pats_ros.geometry.stereo import StereoDepth
+from pats_ros.geometry.triangulation import triangulate
 from pats_ros.status import Status
 
 __all__ = [
@@ -24,6 +27,8 @@ __all__ = [
     "PoseKind",
     "RelativePose",
     "Status",
+    "StereoDepth",
+    "estimate_pose",
     "from_quaternion",
     "g2o_edge",
     "g2o_information",
@@ -33,4 +38,5 @@ __all__ = [
     "reverse",
     "to_base_frame",
     "to_quaternion",
+    "triangulate",
 ]

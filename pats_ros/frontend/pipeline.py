@@ -1,0 +1,108 @@
+"""Frames in, a result out: as a pair, as a sequence, or as keyframes by id."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+from pats_ros.errors import InputError
+from pats_ros.frontend.frame import Frame, View
+from pats_ros.frontend.keyframes import KeyframeStore
+from pats_ros.frontend.prepared import ImageMatcher, Prepared
+from pats_ros.frontend.result import Result
+from pats_ros.frontend.sequence import Sequence
+from pats_ros.frontend.settings import PARAMETERS, Settings
+from pats_ros.geometry import RelativePose, Status, estimate_pose
+from pats_ros.matching.matches import Matches
+
+
+class Pipeline:
+    """One thread matches. Any other may call `configure` and use `keyframes` meanwhile.
+
+    Bad input and lack of memory fail their pair, with the reason in its result. Without `settings`, the matcher keeps
+    its preset.
+    """
+
+    def __init__(self, matcher: ImageMatcher, settings: Settings | None = None) -> None:
+        self._matcher = matcher
+        self._settings = settings or Settings(preset=matcher.preset)
+        self._sequence: Sequence | None = None
+        self.keyframes = KeyframeStore(self._settings.keyframe_store_mb << 20)
+
+    @property
+    def settings(self) -> Settings:
+        """Those that the next pair will use."""
+        return self._settings
+
+    def configure(self, settings: Settings) -> None:
+        """Use these settings from the next pair on. One that is fixed at start-up must not have changed."""
+        for name, parameter in PARAMETERS.items():
+            if not parameter.live and getattr(settings, name) != getattr(self._settings, name):
+                raise InputError(f"{name} cannot be changed while running")
+        self._settings = settings
+        self.keyframes.resize(settings.keyframe_store_mb << 20)
+
+    def match_pair(self, frame0: Frame, frame1: Frame, request_id: int = 0) -> Result:
+        """Match two frames and keep neither."""
+        return self._process(Prepared(frame0), Prepared(frame1), self._settings, request_id)
+
+    def match_keyframes(self, id0: int, id1: int, request_id: int = 0) -> Result:
+        """Match two frames of `keyframes`."""
+        first, second = self.keyframes.get(id0), self.keyframes.get(id1)
+        if not (isinstance(first, Prepared) and isinstance(second, Prepared)):
+            found = ((id0, first), (id1, second))
+            view0, view1 = (each.frame.view if isinstance(each, Prepared) else View(id) for id, each in found)
+            missing = dict.fromkeys(each for _, each in found if not isinstance(each, Prepared))
+            reason = "; ".join(reason for _, reason in missing)
+            return Result.failure(next(iter(missing))[0], reason, view0, view1, request_id)
+        try:
+            return self._process(first, second, self._settings, request_id)
+        finally:
+            self.keyframes.account(first)
+            self.keyframes.account(second)
+
+    def track(self, frame: Frame) -> Result | None:
+        """Match a stream's next frame against its keyframe. The first frame has no result: it is the first keyframe."""
+        current, settings, sequence = Prepared(frame), self._settings, self._sequence
+        if sequence is None:
+            self._sequence = Sequence(current)
+            return None
+        result = self._process(sequence.keyframe, current, settings, 0)
+        return replace(result, new_keyframe=sequence.advance(current, result, settings))
+
+    def reset(self) -> None:
+        """Start the sequence afresh, as after a jump in time. Keyframes that were sent by id stay."""
+        self._sequence = None
+
+    def _process(self, first: Prepared, second: Prepared, settings: Settings, request_id: int) -> Result:
+        views, frames = (first.frame.view, second.frame.view), (first.frame, second.frame)
+        if self._matcher.preset != settings.preset:
+            self._matcher = self._matcher.with_preset(settings.preset)
+            self.keyframes.release()
+        try:
+            start = time.perf_counter()
+            matches = self._matcher.match(first.features(self._matcher), second.features(self._matcher))
+            matched = time.perf_counter()
+            pose = _pose(matches, first, second, settings)
+        except InputError as error:
+            return Result.failure(Status.BAD_INPUT, str(error), *views, request_id)
+        except MemoryError as error:
+            for holder in (self.keyframes, first, second):
+                holder.release()
+            reason = str(error) if "out of memory" in str(error) else f"out of memory: {error}".rstrip(": ")
+            return Result.failure(Status.OUT_OF_MEMORY, reason, *views, request_id)
+        return Result(*views, matches, pose, request_id, False, frames, matched - start, time.perf_counter() - matched)
+
+
+def _pose(matches: Matches, first: Prepared, second: Prepared, settings: Settings) -> RelativePose:
+    camera0, camera1 = first.frame.camera, second.frame.camera
+    if camera0 is None or camera1 is None:
+        which = " and ".join(f"view {view}" for view, camera in enumerate((camera0, camera1)) if camera is None)
+        return RelativePose.failure(Status.UNCALIBRATED, f"uncalibrated: no calibration for {which}", len(matches))
+    depth0 = first.depth()
+    # A depth image costs nothing more, but a second stereo pair would double the time for little gain.
+    depth1 = second.depth() if depth0 is None else second.frame.depth
+    pose = estimate_pose(matches, camera0, camera1, depth0=depth0, depth1=depth1, gates=settings.gates)
+    if pose.accepted and pose.reason and depth1 is None and second.frame.right is not None:
+        return estimate_pose(matches, camera0, camera1, depth1=second.depth(), gates=settings.gates)
+    return pose

@@ -1,0 +1,81 @@
+"""Which frame of a stream the next ones are matched against."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from pats_ros.frontend.frame import Frame
+from pats_ros.frontend.prepared import Prepared
+from pats_ros.frontend.result import Result
+from pats_ros.frontend.settings import Settings
+from pats_ros.geometry import PoseKind, Status
+
+_GRID = np.mgrid[0.025:0.975:20j, 0.025:0.975:20j].reshape(2, -1).T
+_LEAST_CONTRAST = 2.0  # Grey levels, in a thumbnail.
+
+
+class Sequence:
+    """A keyframe stays while it can, so that a standing or slow camera does not drift."""
+
+    def __init__(self, first: Prepared) -> None:
+        self.keyframe = first
+        self._failures = 0
+
+    def advance(self, frame: Prepared, result: Result, settings: Settings) -> bool:
+        """Take the result of `frame` against the keyframe, and say whether it is the keyframe from now on."""
+        if _tracked(result, settings):
+            self._failures = 0
+            replace = _moved_on(result, settings) or _better_equipped(frame.frame, self.keyframe.frame)
+        else:
+            # One blurred frame or a covered lens should not break the chain.
+            self._failures += 1
+            lost = self._failures > settings.keyframe_patience or _blank(self.keyframe.frame)
+            replace = lost and not _blank(frame.frame)
+        if replace:
+            self.keyframe, self._failures = frame, 0
+        return replace
+
+
+def overlap(points0: NDArray[np.float32], points1: NDArray[np.float32], result: Result) -> float:
+    """The share of one image that the other sees, whichever is smaller.
+
+    It is judged by the matches' affine map and not by where they lie, so a bare wall or the sky does not lower it.
+    """
+    sizes = [(view.width, view.height) for view in (result.view0, result.view1)]
+    first, second = (points0 + 0.5) / sizes[0], (points1 + 0.5) / sizes[1]
+    shares = []
+    for source, target in ((first, second), (second, first)):
+        affine = np.linalg.lstsq(np.column_stack([source, np.ones(len(source))]), target, rcond=None)[0]
+        shares.append((np.abs(_GRID @ affine[:2] + affine[2] - 0.5) < 0.5).all(1).mean())
+    return float(min(shares))
+
+
+def _tracked(result: Result, settings: Settings) -> bool:
+    """Whether the frame is joined to the keyframe. Without calibration, the matches alone must tell."""
+    if result.pose.status == Status.UNCALIBRATED:
+        matches = result.matches
+        return len(matches) >= max(settings.min_support, 3) and matches.confidence.mean() >= settings.min_confidence
+    return result.pose.accepted
+
+
+def _moved_on(result: Result, settings: Settings) -> bool:
+    pose = result.pose
+    # What a rotation leaves unexplained is noise, not parallax.
+    if pose.kind in (PoseKind.DIRECTION_ONLY, PoseKind.METRIC) and pose.evidence.parallax >= settings.keyframe_parallax:
+        return True
+    matches = result.matches[pose.inliers] if pose.accepted else result.matches
+    return len(matches) < 2 * settings.min_support or (
+        overlap(matches.points0, matches.points1, result) < settings.keyframe_overlap
+    )
+
+
+def _better_equipped(frame: Frame, keyframe: Frame) -> bool:
+    """As when CameraInfo arrives after the first image."""
+    return frame.camera is not None and keyframe.camera is None
+
+
+def _blank(frame: Frame) -> bool:
+    thumbnail = cv2.resize(frame.image, (64, 48), interpolation=cv2.INTER_AREA)
+    return bool(thumbnail.std((0, 1)).max() < _LEAST_CONTRAST)
