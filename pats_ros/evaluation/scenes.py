@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 
 from pats_ros.errors import InputError
 from pats_ros.evaluation import metrics
+from pats_ros.evaluation.chaining import chain_largest_part
 from pats_ros.evaluation.extras import require
 from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.pair_lists import PosePair, read_image_pairs, read_pose_pairs
@@ -103,20 +103,10 @@ def _intrinsics(pairs: Sequence[PosePair]) -> dict[str, Array]:
 
 def _chain(source: Path, pairs: Sequence[PosePair]) -> dict[str, Array]:
     """Poses in the first image's frame, by walking along the pairs; every other pair must agree with them."""
-    steps = defaultdict(list)
-    for pair in pairs:
-        steps[pair.name0].append((pair.name1, pair.t_0to1))
-        steps[pair.name1].append((pair.name0, np.linalg.inv(pair.t_0to1)))
-    start = min(steps)
-    poses, waiting = {start: np.eye(4)}, deque([start])
-    while waiting:
-        here = waiting.popleft()
-        for there, motion in steps[here]:
-            if there not in poses:
-                poses[there] = motion @ poses[here]
-                waiting.append(there)
-    if unreached := sorted(steps.keys() - poses.keys()):
-        raise InputError(f"{source}: no chain of pairs joins {unreached[0]} to {start}, so they share no frame")
+    placed = chain_largest_part((pair.name1, pair.name0, pair.t_0to1) for pair in pairs)
+    if unreached := sorted({pair.name0 for pair in pairs} - placed.keys()):
+        raise InputError(f"{source}: no chain of pairs joins {unreached[0]} to {min(placed)}, so they share no frame")
+    poses = {name: np.linalg.inv(pose) for name, pose in placed.items()}
     tolerance = 0.02 * np.median([np.linalg.norm(pair.t_0to1[:3, 3]) for pair in pairs])
     for pair in pairs:
         gap = np.linalg.inv(poses[pair.name1]) @ pair.t_0to1 @ poses[pair.name0]

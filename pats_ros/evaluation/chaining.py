@@ -1,0 +1,33 @@
+"""Relative poses joined into one frame."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from pats_ros.evaluation.metrics import Array
+
+
+def chain_largest_part(motions: Iterable[tuple[str, str, Array]]) -> dict[str, Array]:
+    """From (view 0, view 1, the pose of 1 in 0): the poses of the largest joined set of views, in its first one."""
+    steps = defaultdict(list)
+    for view0, view1, pose in motions:
+        steps[view0].append((view1, pose))
+        steps[view1].append((view0, np.linalg.inv(pose)))
+    largest: dict[str, Array] = {}
+    visited: set[str] = set()
+    for start in sorted(steps):
+        if start in visited:
+            continue
+        poses, waiting = {start: np.eye(4)}, deque([start])
+        while waiting:
+            here = waiting.popleft()
+            for there, step in steps[here]:
+                if there not in poses:
+                    poses[there] = poses[here] @ step
+                    waiting.append(there)
+        visited.update(poses)
+        largest = max(largest, poses, key=len)
+    return dict(sorted(largest.items()))

@@ -1,0 +1,40 @@
+import re
+
+import numpy as np
+
+from pats_ros.cli.main import main
+from pats_ros.evaluation import metrics
+from pats_ros.files import read_image, read_matches, write_image
+from support.posed_views import K, motion, render
+
+
+def match(folder, image1, *options):
+    write_image(folder / "a.png", render(0))
+    write_image(folder / "b.png", image1)
+    outputs = ["--out", folder / "m.npz", "--picture", folder / "m.jpg"]
+    return main(["match", *map(str, [folder / "a.png", folder / "b.png", *outputs, *options]), "--preset", "fast"])
+
+
+def test_matches_picture_and_pose_are_those_of_the_scene(tmp_path, capsys):
+    assert match(tmp_path, render(3), "--camera", 300, 300, 159.5, 119.5) == 0
+    summary, matches = capsys.readouterr().out, read_matches(tmp_path / "m.npz")
+    assert f"{len(matches)} in" in summary and len(matches) > 100
+    assert np.median(metrics.epipolar_distance(matches.points0, matches.points1, K, K, motion(0, 3))) < 0.5
+    direction = np.array(re.search(r"direction +\((.*)\)", summary)[1].split(","), float)
+    assert metrics.direction_error(direction, motion(3, 0)[:3, 3]) < 3
+    assert np.ptp(read_image(tmp_path / "m.jpg"), axis=2).max() > 150
+
+
+def test_without_a_camera_inliers_fit_an_epipolar_geometry(tmp_path, capsys):
+    assert match(tmp_path, render(1)) == 0
+    assert "epipolar" in capsys.readouterr().out and np.load(tmp_path / "m.npz")["inliers"].mean() > 0.8
+
+
+def test_a_blank_image_gives_no_pose_and_no_error(tmp_path, capsys):
+    assert match(tmp_path, 0 * render(0), "--camera", 300, 300, 159.5, 119.5) == 0
+    assert re.search(r"pose +none: ", capsys.readouterr().out)
+
+
+def test_one_camera_is_refused_for_two_sizes(tmp_path, capsys):
+    assert match(tmp_path, render(1)[:100], "--camera", 300, 300, 159.5, 119.5) == 1
+    assert "--camera1" in capsys.readouterr().err
