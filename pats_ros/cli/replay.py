@@ -1,0 +1,157 @@
+"""`pats replay`: run the node's pipeline on a bag, or score the results recorded in one."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+import warnings
+from dataclasses import fields
+from pathlib import Path
+
+from pats_ros.errors import InputError
+from pats_ros.evaluation.replay.bag import Bag, open_bag
+from pats_ros.evaluation.replay.message_types import RELATIVE_POSE
+from pats_ros.evaluation.replay.pairs import PairSource
+from pats_ros.evaluation.replay.recorded import RecordedPairs
+from pats_ros.evaluation.replay.replayed import ReplayedPairs, ReplayOptions
+from pats_ros.evaluation.replay.run import REPORT, check_destination, evaluate
+from pats_ros.evaluation.replay.topics import Topics
+from pats_ros.evaluation.replay.trajectory import is_pose, pose_matrix
+from pats_ros.evaluation.replay.trajectory_files import LAYOUTS
+from pats_ros.evaluation.replay.truth import Truth, TruthOptions
+from pats_ros.frontend.parameter_file import read_settings
+from pats_ros.frontend.settings import PARAMETERS, Settings
+
+_SHORTCUTS = ("mode", "preset", "weights", "device")
+_ROLES = [field.name for field in fields(Topics)]
+_REPLAY_ONLY = (*_SHORTCUTS, *_ROLES, "params", "set", "calibration", "start", "duration")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "bag", nargs="+", type=Path, help="a bag folder, an .mcap, .db3 or .bag file, or a split bag's files"
+    )
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder for the report and results")
+    parser.add_argument("--start", type=_seconds, metavar="S", help="skip this many seconds after the first image")
+    parser.add_argument("--duration", type=_seconds, metavar="S", help="replay only this many seconds")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+    topics = parser.add_argument_group("inputs", "Topics are found where the choice is clear. `none` does without one.")
+    for role in _ROLES:
+        topics.add_argument("--" + role.replace("_", "-"), metavar="TOPIC")
+    topics.add_argument(
+        "--calibration",
+        action="append",
+        type=Path,
+        metavar="FILE",
+        help="a ROS, Kalibr, EuRoC or KITTI calibration in place of CameraInfo; repeat it for a second camera",
+    )
+    topics.add_argument("--results", metavar="TOPIC", help="score this recorded RelativePose topic; `none` to replay")
+
+    settings = parser.add_argument_group("parameters", "As the node's. Options override the file.")
+    settings.add_argument("--params", type=Path, metavar="FILE", help="the node's parameter file")
+    for name in _SHORTCUTS:
+        parameter = PARAMETERS[name]
+        settings.add_argument(f"--{name}", choices=parameter.choices or None, help=parameter.description)
+    settings.add_argument("--set", action="append", metavar="NAME=VALUE", help="any other parameter; may be repeated")
+
+    truth = parser.add_argument_group("truth")
+    truth.add_argument("--truth", metavar="SOURCE", help="a pose, odometry or TF topic, a trajectory file, or `none`")
+    truth.add_argument("--truth-format", choices=tuple(LAYOUTS), help="the file's format, if it cannot be detected")
+    truth.add_argument("--truth-frame", metavar="FRAME", help="the TF frame that the truth tracks")
+    truth.add_argument(
+        "--camera-pose",
+        nargs=7,
+        type=float,
+        metavar=("X", "Y", "Z", "QX", "QY", "QZ", "QW"),
+        help="camera 0's optical frame in the frame that the truth tracks, in place of TF",
+    )
+    truth.add_argument(
+        "--truth-max-gap",
+        type=_seconds,
+        default=TruthOptions.max_gap,
+        metavar="S",
+        help="the longest gap in the truth to interpolate across (default: %(default)s)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    files = [*args.bag, *(args.calibration or ()), *(Path(name) for name in (args.params, args.truth) if name)]
+    check_destination(args.out, files)
+    if args.camera_pose and not is_pose(args.camera_pose):
+        raise InputError("--camera-pose needs a position and then a quaternion of unit length")
+    mount = pose_matrix(args.camera_pose) if args.camera_pose else None
+    truth_options = TruthOptions(args.truth, args.truth_format, args.truth_frame, mount, args.truth_max_gap)
+
+    with open_bag(args.bag) as bag:
+        source = _source(bag, args)
+        truth = Truth(bag, truth_options, source.rig)
+        if not args.quiet:
+            topics = ", ".join(f"{role} {topic}" for role, topic in source.facts()["topics"].items())
+            print(_printable(f"{source.mode} mode: {topics}"), file=sys.stderr)
+        summary = evaluate(bag, source, truth, args.out, progress=not args.quiet)
+
+    for warning in summary["warnings"]:
+        print(_printable(f"warning: {warning}"), file=sys.stderr)
+    if source.problem:
+        raise InputError(_printable(f"no pair formed: {source.problem}"))
+    print(_printable("{headline}. {text}".format(**summary["verdict"])))
+    print(f"Report: {args.out / REPORT}")
+    return 0
+
+
+def _source(bag: Bag, args: argparse.Namespace) -> PairSource:
+    """Recorded results are scored, unless an option shows that the images are to be matched anew."""
+    replay_options = [name for name in _REPLAY_ONLY if getattr(args, name) is not None]
+    if args.results is not None and args.results.lower() != "none":
+        if replay_options:
+            raise InputError(f"--{replay_options[0].replace('_', '-')} is for replaying images, not for --results")
+        return RecordedPairs(bag, args.results)
+    if args.results is None and not replay_options and bag.of_type(RELATIVE_POSE):
+        return RecordedPairs(bag)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        settings = read_settings(args.params) if args.params else Settings()
+    for warning in caught:
+        bag.warn(str(warning.message))
+    changes = dict(map(_assignment, args.set or ()))
+    changes |= {name: getattr(args, name) for name in _SHORTCUTS if getattr(args, name) is not None}
+    options = ReplayOptions(
+        settings.updated(**changes),
+        frozenset(changes) | ({"rectified"} if args.params else set()),
+        Topics(*(getattr(args, role) for role in _ROLES)),
+        args.calibration or (),
+        args.start or 0.0,
+        math.inf if args.duration is None else args.duration,
+    )
+    return ReplayedPairs(bag, options)
+
+
+def _assignment(text: str) -> tuple[str, object]:
+    """NAME=VALUE, or ROS's NAME:=VALUE."""
+    name, equals, value = text.partition("=")
+    name = name.removesuffix(":").strip()
+    if not equals:
+        raise InputError(f"--set takes NAME=VALUE, not {text!r}")
+    if name not in PARAMETERS or isinstance(PARAMETERS[name].default, str):
+        return name, value
+    try:
+        return name, float(value)
+    except ValueError:
+        return name, {"true": True, "false": False}.get(value.lower(), value)
+
+
+def _seconds(text: str) -> float:
+    try:
+        if float(text) >= 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds, 0 or more")
+
+
+def _printable(text: str) -> str:
+    """Names from a bag must not be able to steer the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

@@ -1,0 +1,66 @@
+"""The message types that replay reads and writes. Bags need not carry their definitions, and Humble's do not."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from pats_ros.evaluation.replay.salvage import ZSTD_MAGIC, Record, zstd
+from pats_ros.frontend.outgoing import Fields, message_definitions
+
+IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+POSES = (
+    "geometry_msgs/msg/PoseStamped",
+    "geometry_msgs/msg/PoseWithCovarianceStamped",
+    "geometry_msgs/msg/TransformStamped",
+    "nav_msgs/msg/Odometry",
+)
+TF = "tf2_msgs/msg/TFMessage"
+MATCHES, RELATIVE_POSE = "pats_ros/msg/Matches", "pats_ros/msg/RelativePose"
+
+
+@cache
+def ros2_types() -> Typestore:
+    """ROS 2's common interfaces and this package's."""
+    store, own = get_typestore(Stores.ROS2_JAZZY), {}
+    for name, text in message_definitions().items():
+        own.update(get_types_from_msg(text, name))
+    store.register(own)
+    return store
+
+
+@cache
+def _ros1_types() -> Typestore:
+    store = get_typestore(Stores.ROS1_NOETIC)
+    store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF))
+    return store
+
+
+def type_name(name: str) -> str:
+    """A type's name as ROS 2 spells it."""
+    name = name if "/msg/" in name else name.replace("/", "/msg/", 1)
+    return TF if name == "tf/msg/tfMessage" else name
+
+
+def deserialize(record: Record) -> Any:
+    """The message, or None if it is damaged."""
+    store = _ros1_types() if record.ros1 else ros2_types()
+    try:
+        if record.ros1:
+            return store.deserialize_ros1(record.data, record.type)
+        packed = record.data[:4] == ZSTD_MAGIC  # rosbag2 can compress each message, and no CDR header looks like this.
+        return store.deserialize_cdr(zstd.decompress(record.data) if packed else record.data, record.type)
+    except Exception:  # The generated readers fail in many ways.
+        return None
+
+
+def build(name: str, fields: Fields) -> Any:
+    """A ROS 2 message from the nested dicts of its fields."""
+    store = ros2_types()
+    types: dict[str, Any] = dict(store.fielddefs[name][1])
+    values = {key: build(types[key][1], value) if isinstance(value, dict) else value for key, value in fields.items()}
+    return store.types[name](**values)
