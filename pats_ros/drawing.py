@@ -29,7 +29,7 @@ class _Panel:
         small = cv2.resize(np.ascontiguousarray(image), self.size, interpolation=cv2.INTER_AREA)
         grey = small if small.ndim == 2 else cv2.cvtColor(small, cv2.COLOR_RGB2GRAY)
         (left, top), (width, height) = self.corner, self.size
-        canvas[top : top + height, left : left + width] = _TONES[grey][..., None]
+        canvas[top : top + height, left : left + width] = _TONES[np.asarray(grey, np.uint8)][..., None]
 
     def place(self, points: NDArray[np.float32], image: NDArray[np.uint8]) -> NDArray[np.float64]:
         return np.asarray((points + 0.5) * np.divide(self.size, image.shape[1::-1]) - 0.5 + self.corner)

@@ -9,6 +9,7 @@ from typing import Any
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from pats_ros import __version__
 from pats_ros.cli import options
@@ -78,8 +79,11 @@ def _load(args: argparse.Namespace) -> tuple[str, list[bench.Images]]:
         pairs, size = [(image0, image1)], size or (640, 480)
     if size is None:
         return description, pairs
-    resized = [[np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA)) for image in pair] for pair in pairs]
-    return f"{description} at {size[0]}x{size[1]}", [(image0, image1) for image0, image1 in resized]
+
+    def fit(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA), np.uint8)
+
+    return f"{description} at {size[0]}x{size[1]}", [(fit(image0), fit(image1)) for image0, image1 in pairs]
 
 
 def _stage_table(rows: list[dict[str, Any]]) -> str:

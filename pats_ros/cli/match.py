@@ -115,6 +115,6 @@ def _describe_pose(pose: RelativePose) -> dict[str, str]:
     moved = pose.kind != PoseKind.ROTATION_ONLY
     return {
         "pose": "of camera 1 in camera 0's frame: x right, y down, z forward",
-        "rotation": "{:.2f} deg; as a vector ({:.2f}, {:.2f}, {:.2f})".format(np.linalg.norm(turn), *turn),
+        "rotation": "{:.2f} deg; as a vector ({:.2f}, {:.2f}, {:.2f})".format(float(np.linalg.norm(turn)), *turn),
         "direction": "({:.3f}, {:.3f}, {:.3f})".format(*pose.pose_1_in_0[:3, 3]) if moved else "none: it only turned",
     }

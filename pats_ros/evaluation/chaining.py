@@ -21,7 +21,8 @@ def chain_largest_part(motions: Iterable[tuple[str, str, Array]]) -> dict[str, A
     for start in sorted(steps):
         if start in visited:
             continue
-        poses, waiting = {start: np.eye(4)}, deque([start])
+        poses: dict[str, Array] = {start: np.eye(4)}
+        waiting = deque([start])
         while waiting:
             here = waiting.popleft()
             for there, step in steps[here]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 CORRECT_WITHIN = 3.0  # px
 COVERAGE_CELL = 16  # px
 
@@ -57,7 +57,7 @@ def epipolar_distance(points0: Array, points1: Array, k0: Array, k1: Array, t_0t
         return np.asarray(residual / np.linalg.norm(np.c_[lines0[:, :2], lines1[:, :2]], axis=1))
 
 
-def coverage(points: NDArray[np.floating], size: tuple[int, int]) -> float:
+def coverage(points: Array, size: tuple[int, int]) -> float:
     """The share of an image's area in 16 px cells that hold a point, in percent. `size` is width, height."""
     grid = -(-np.array(size) // COVERAGE_CELL)
     cells = np.clip(np.floor((points + 0.5) / COVERAGE_CELL), 0, grid - 1)
@@ -65,7 +65,7 @@ def coverage(points: NDArray[np.floating], size: tuple[int, int]) -> float:
     return 100 * float(sides.prod(axis=1).sum()) / (size[0] * size[1])
 
 
-def transfer(homography: Array, points: NDArray[np.floating]) -> Array:
+def transfer(homography: Array, points: Array) -> Array:
     """(N, 2) points moved by a homography."""
     moved = _homogeneous(points) @ homography.T
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -79,7 +79,7 @@ def corner_error(homography: Array, truth: Array, size: tuple[int, int]) -> floa
     return error if np.isfinite(error) else np.inf
 
 
-def local_scale(homography: Array, points: NDArray[np.floating]) -> Array:
+def local_scale(homography: Array, points: Array) -> Array:
     """(N,) how much a homography magnifies lengths at each point: the root of its Jacobian's determinant."""
     return np.asarray(np.sqrt(np.abs(np.linalg.det(homography) / (_homogeneous(points) @ homography[2]) ** 3)))
 
@@ -97,5 +97,5 @@ def flow_errors(flow: Array, truth: Array) -> tuple[float, float]:
     return float(error.mean()), percent((error > 3) & (error > 0.05 * np.linalg.norm(truth, axis=1)))
 
 
-def _homogeneous(points: NDArray[np.floating]) -> Array:
+def _homogeneous(points: Array) -> Array:
     return np.column_stack([points, np.ones(len(points))])

@@ -100,11 +100,15 @@ def _open_list(source: Path, usual_name: str, images: Path | None) -> tuple[list
     """A list's rows and the folder that its names are relative to: `images`, `images/` beside it, or its own."""
     path = source / usual_name if source.is_dir() else source
     rows = read_table(path, header=True)
-    if len(rows) > 1 and not any(Path(field).suffix for field in rows[0].fields) and Path(rows[1].fields[0]).suffix:
-        rows = rows[1:] if len(rows[0]) == len(rows[1]) <= 3 else rows  # column names above a list with no numbers
+    if len(rows) > 1 and len(rows[0]) == len(rows[1]) and not _names_a_file(rows[0]) and _names_a_file(rows[1]):
+        del rows[0]  # column names above a list that has no numbers
     beside = path.parent / "images"
     in_own_folder = (path.parent / rows[0].fields[0].replace("\\", "/")).is_file()
     return rows, images or (beside if beside.is_dir() and not in_own_folder else path.parent)
+
+
+def _names_a_file(row: Row) -> bool:
+    return any("." in field for field in row.fields)
 
 
 def _existing(row: Row, index: int, root: Path) -> str:
@@ -131,8 +135,8 @@ def _pose_pair(row: Row, root: Path) -> PosePair:
     orthonormal = np.allclose(rotation @ rotation.T, np.eye(3), atol=0.01) and np.linalg.det(rotation) > 0
     if not orthonormal or not np.allclose(t_0to1[3], [0, 0, 0, 1], atol=1e-4):
         raise row.error("T_0to1 is not a rigid motion written row by row")
-    k0, k1 = _intrinsics(row, k0, "K0"), _intrinsics(row, k1, "K1")
-    return PosePair(root, *_names(row, root), k0, k1, t_0to1, (int(turns[0]), int(turns[1])))
+    cameras = _intrinsics(row, k0, "K0"), _intrinsics(row, k1, "K1")
+    return PosePair(root, *_names(row, root), *cameras, t_0to1, (int(turns[0]), int(turns[1])))
 
 
 def _intrinsics(row: Row, values: Array, name: str) -> Array:

@@ -24,7 +24,7 @@ _WIDEST_ANGLE = 60.0  # degrees between two cameras' axes, beyond which they rar
 
 def pairs_by_appearance(root: Path, known: Sequence[str], queries: Sequence[str], count: int) -> list[Pair]:
     """(known, query) for the `count` known images most like each query, by VLAD over RootSIFT."""
-    similarity = np.zeros((len(queries), len(known)))
+    similarity: Array = np.zeros((len(queries), len(known)))
     if any(len(known) - (query in known) > count for query in queries):
         words = _vocabulary(root, known)
         vectors = {name: _vlad(_root_sift(root / name), words) for name in progress(sorted({*known, *queries}), "rank")}

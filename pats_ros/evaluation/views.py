@@ -21,7 +21,7 @@ class View:
     def size(self) -> tuple[int, int]:
         return self.image.shape[1], self.image.shape[0]
 
-    def to_source(self, points: NDArray[np.floating]) -> Array:
+    def to_source(self, points: Array) -> Array:
         return transfer(np.linalg.inv(self.from_source), points)
 
     def resized(self, long_side: int | None) -> View:

@@ -17,6 +17,7 @@ from pats_ros.files.atomic import atomic_file
 
 IMAGE_SUFFIXES = frozenset({".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"})
 MAX_PIXELS = 128_000_000  # above the 108 megapixels of phone cameras
+_JPEG = (".jpg", ".jpeg")
 
 
 def read_image(path: str | Path, *, upright: bool = False) -> NDArray[np.uint8]:
@@ -25,7 +26,9 @@ def read_image(path: str | Path, *, upright: bool = False) -> NDArray[np.uint8]:
     `upright` applies the EXIF orientation, as viewers do. Calibrations and COLMAP refer to the pixels as stored.
     """
     with _opened(path) as image:
-        deep_colour = image.mode in ("RGB", "RGBA") and any(";16" in str(tile[3]) for tile in image.tile)
+        deep_colour = image.mode in ("RGB", "RGBA") and any(
+            ";16" in str(tile[3]) for tile in getattr(image, "tile", ())
+        )
         image.load()
         if deep_colour:  # Pillow keeps only the high bytes, which are nearly black for a 12-bit camera.
             flags = cv2.IMREAD_ANYDEPTH | cv2.IMREAD_COLOR | (0 if upright else cv2.IMREAD_IGNORE_ORIENTATION)
@@ -47,7 +50,7 @@ def write_image(path: str | Path, image: NDArray[np.uint8]) -> None:
     """Write a grey or RGB image atomically, in the format that the name's suffix says."""
     check_image_name(path)
     with atomic_file(path) as draft:
-        Image.fromarray(image).save(draft, **({"quality": 92} if draft.suffix.lower() in (".jpg", ".jpeg") else {}))
+        Image.fromarray(image).save(draft, None, **({"quality": 92} if draft.suffix.lower() in _JPEG else {}))
 
 
 def check_image_name(path: str | Path) -> None:

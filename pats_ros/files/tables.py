@@ -94,18 +94,22 @@ def read_table(path: str | Path, *, header: bool = False) -> list[Row]:
     """The lines that hold data, split at spaces, tabs, commas or semicolons. A file with none is refused.
 
     `#` starts a comment, and double quotes keep a field together. With `header`, a first line of column names is
-    dropped: one with no number in it and at least as many fields as the next.
+    dropped: one with no number in it and at least as many fields as some line of data.
     """
     rows = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         row = _split(Path(path), number, line)
         if row.fields and row.fields != ("sep=",):
             rows.append(row)
-    if header and len(rows) > 1 and len(rows[0]) >= len(rows[1]) and not _has_number(rows[0]) and _has_number(rows[1]):
+    if header and len(rows) > 1 and _is_header(rows[0], rows[1:]):
         del rows[0]
     if not rows:
         raise InputError(f"{path} holds no data")
     return rows
+
+
+def _is_header(first: Row, rest: list[Row]) -> bool:
+    return not _has_number(first) and _has_number(rest[0]) and any(len(row) <= len(first) for row in rest)
 
 
 def _has_number(row: Row) -> bool:

@@ -54,6 +54,11 @@ def test_a_bad_line_is_named_by_file_and_number(tmp_path, line, problem):
         values(tmp_path, b"# comment\r\n\r\na 1 2\r\n" + line)
 
 
+def test_a_bad_line_under_a_header_is_the_one_named(tmp_path):
+    with pytest.raises(InputError, match="line 2: field 4 is 'm'"):
+        values(tmp_path, "name x y\nc 1 2 m\n" + CLEAN, header=True)
+
+
 def test_a_short_first_line_is_not_taken_for_a_header(tmp_path):
     assert values(tmp_path, "broken\n" + CLEAN, header=True)[0] == ("broken",)
 
