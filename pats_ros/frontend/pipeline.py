@@ -46,13 +46,11 @@ class Pipeline:
         """Match two frames and keep neither."""
         return self._process(Prepared(frame0), Prepared(frame1), self._settings, request_id)
 
-    def match_keyframes(self, id0: int, id1: int, request_id: int = 0) -> Result:
-        """Match two frames of `keyframes`."""
-        first, second = self.keyframes.get(id0), self.keyframes.get(id1)
+    def match_keyframes(self, id0: int | Frame, id1: int | Frame, request_id: int = 0) -> Result:
+        """Match two frames of `keyframes`. A frame in place of an id is used for this pair, and not stored."""
+        (view0, first), (view1, second) = self._look_up(id0), self._look_up(id1)
         if not (isinstance(first, Prepared) and isinstance(second, Prepared)):
-            found = ((id0, first), (id1, second))
-            view0, view1 = (each.frame.view if isinstance(each, Prepared) else View(id) for id, each in found)
-            missing = dict.fromkeys(each for _, each in found if not isinstance(each, Prepared))
+            missing = dict.fromkeys(each for each in (first, second) if not isinstance(each, Prepared))
             reason = "; ".join(reason for _, reason in missing)
             return Result.failure(next(iter(missing))[0], reason, view0, view1, request_id)
         try:
@@ -73,6 +71,12 @@ class Pipeline:
     def reset(self) -> None:
         """Start the sequence afresh, as after a jump in time. Keyframes that were sent by id stay."""
         self._sequence = None
+
+    def _look_up(self, key: int | Frame) -> tuple[View, Prepared | tuple[Status, str]]:
+        if isinstance(key, Frame):
+            return key.view, Prepared(key)
+        found = self.keyframes.get(key)
+        return found.frame.view if isinstance(found, Prepared) else View(key), found
 
     def _process(self, first: Prepared, second: Prepared, settings: Settings, request_id: int) -> Result:
         views, frames = (first.frame.view, second.frame.view), (first.frame, second.frame)

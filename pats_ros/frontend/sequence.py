@@ -13,6 +13,7 @@ from pats_ros.frontend.settings import Settings
 from pats_ros.geometry import PoseKind, Status
 
 _GRID = np.mgrid[0.025:0.975:20j, 0.025:0.975:20j].reshape(2, -1).T
+_FADED = 0.5
 _LEAST_CONTRAST = 2.0  # Grey levels, in a thumbnail.
 
 
@@ -22,19 +23,23 @@ class Sequence:
     def __init__(self, first: Prepared) -> None:
         self.keyframe = first
         self._failures = 0
+        self._best_support = 0
 
     def advance(self, frame: Prepared, result: Result, settings: Settings) -> bool:
         """Take the result of `frame` against the keyframe, and say whether it is the keyframe from now on."""
         if _tracked(result, settings):
-            self._failures = 0
-            replace = _moved_on(result, settings) or _better_equipped(frame.frame, self.keyframe.frame)
+            support = result.pose.evidence.support if result.pose.accepted else len(result.matches)
+            self._failures, self._best_support = 0, max(self._best_support, support)
+            # Replace a keyframe that is fading, as the light changes, while the frame can still be joined to it.
+            fading = support < max(_FADED * self._best_support, 2 * settings.min_support)
+            replace = fading or _moved_on(result, settings) or _better_equipped(frame.frame, self.keyframe.frame)
         else:
             # One blurred frame or a covered lens should not break the chain.
             self._failures += 1
             lost = self._failures > settings.keyframe_patience or _blank(self.keyframe.frame)
             replace = lost and not _blank(frame.frame)
         if replace:
-            self.keyframe, self._failures = frame, 0
+            self.keyframe, self._failures, self._best_support = frame, 0, 0
         return replace
 
 
@@ -66,9 +71,7 @@ def _moved_on(result: Result, settings: Settings) -> bool:
     if pose.kind in (PoseKind.DIRECTION_ONLY, PoseKind.METRIC) and pose.evidence.parallax >= settings.keyframe_parallax:
         return True
     matches = result.matches[pose.inliers] if pose.accepted else result.matches
-    return len(matches) < 2 * settings.min_support or (
-        overlap(matches.points0, matches.points1, result) < settings.keyframe_overlap
-    )
+    return overlap(matches.points0, matches.points1, result) < settings.keyframe_overlap
 
 
 def _better_equipped(frame: Frame, keyframe: Frame) -> bool:

@@ -47,7 +47,7 @@ class Camera:
     @classmethod
     def pinhole(cls, fx: float, fy: float, cx: float, cy: float, width: int, height: int) -> Camera:
         """A camera without distortion."""
-        return cls([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], width, height)
+        return cls([fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0], width, height)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Camera) and self._key() == other._key()

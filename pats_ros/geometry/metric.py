@@ -69,6 +69,6 @@ def solve(matches: Rays, sources: dict[int, DepthSource], threshold: float) -> S
 
 def _without_depth(everything: list[_Anchored], placed: _Anchored) -> _Anchored:
     """The matches that have no depth, as points anywhere from the horizon to well before the nearest measured ones."""
-    unknown = everything[0].matches[np.isnan([each.depths.value for each in everything]).all(0)]
+    unknown = everything[0].matches[np.logical_and.reduce([np.isnan(each.depths.value) for each in everything])]
     sigma = np.full(len(unknown), 10 * np.percentile(placed.depths.value, 90))
     return _Anchored(unknown, InverseDepths(np.zeros(len(unknown)), sigma), placed.source)

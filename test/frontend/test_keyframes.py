@@ -1,0 +1,91 @@
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pats_ros import InputError
+from pats_ros.frontend import keyframes
+from pats_ros.frontend.frame import Frame
+from pats_ros.frontend.keyframes import KeyframeStore
+from pats_ros.frontend.prepared import Prepared
+from pats_ros.geometry import Status
+
+ENCODER = SimpleNamespace(preset="fast", encode=lambda image: SimpleNamespace(nbytes=300_000))
+
+
+def frame(number, size=100_000):
+    return Frame(np.zeros((size // 100, 100), np.uint8), id=number)
+
+
+def use(store, number):
+    found = store.get(number)
+    if isinstance(found, Prepared):
+        found.features(ENCODER)
+        store.account(found)
+    return found
+
+
+def test_the_longest_unused_goes_first_and_is_remembered():
+    store = KeyframeStore(350_000)
+    for number in (0, 1, 2):
+        store.add(frame(number))
+    store.get(0)
+    store.add(frame(3))
+    assert [number in store for number in range(4)] == [True, False, True, True] and store.evicted == 1
+    assert store.knows(1) and not store.knows(9)
+    status, reason = store.get(1)
+    assert status == Status.UNKNOWN_KEYFRAME and "evicted" in reason
+
+
+def test_features_go_before_images():
+    store = KeyframeStore(1_000_000)
+    for number in range(3):
+        store.add(frame(number))
+    used = [use(store, number) for number in range(3)]
+    assert len(store) == 3 and [each.computed_bytes for each in used] == [0, 300_000, 300_000]
+    store.resize(250_000)
+    assert len(store) == 2 and 200_000 < store.nbytes <= 250_000
+
+
+def test_an_id_sent_again_replaces_the_image_and_its_features():
+    store = KeyframeStore(1_000_000)
+    store.add(frame(1))
+    before, old = store.nbytes, use(store, 1)
+    store.add(newer := frame(1))
+    store.account(old)
+    assert store.get(1).frame is newer and store.nbytes == before
+
+
+def test_a_keyframe_larger_than_the_store_is_refused_and_evicts_nothing():
+    store = KeyframeStore(250_000)
+    store.add(frame(1))
+    with pytest.raises(InputError, match="keyframe_store_mb"):
+        store.add(frame(2, 300_000))
+    assert 1 in store and store.get(2)[0] == Status.BAD_INPUT
+
+
+def test_the_memory_of_lost_ids_is_bounded():
+    store = KeyframeStore(1000)
+    for number in range(keyframes.REMEMBERED + 1):
+        store.refuse(number, "broken")
+    assert not store.knows(0) and store.knows(1)
+
+
+def test_the_bound_holds_under_random_use_from_several_threads():
+    store = KeyframeStore(2_000_000)
+
+    def work(seed):
+        for action, number, size in np.random.default_rng(seed).integers(1, (5, 30, 4), (500, 3)).tolist():
+            if action == 1:
+                store.refuse(number, "broken")
+            elif action == 2:
+                use(store, number)
+            else:
+                store.add(frame(number, 100_000 * size))
+            assert 0 <= store.nbytes <= 2_000_000
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(work, range(3)))
+    store.resize(0)
+    assert (len(store), store.nbytes) == (0, 0)
