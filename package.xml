@@ -27,6 +27,7 @@
   <exec_depend>sensor_msgs_py</exec_depend>
 
   <exec_depend>python3-jinja2</exec_depend>
+  <exec_depend>python3-lz4</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
@@ -37,7 +38,7 @@
   <exec_depend>python3-skimage</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
-  <!-- rosdep has no key for these, and an unknown key would stop it: poselib, safetensors. See docs/install.md. -->
+  <!-- rosdep has no key for these, and an unknown key would stop it: backports.zstd, poselib, safetensors. See docs/install.md. -->
 
   <member_of_group>rosidl_interface_packages</member_of_group>
 

@@ -1,4 +1,4 @@
-"""The pip build. pyproject.toml holds the metadata; this adds the message definitions, which lie outside the package."""
+"""The pip build. pyproject.toml holds the metadata; this adds the message definitions from outside the package."""
 
 from pathlib import Path
 

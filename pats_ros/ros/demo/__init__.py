@@ -1,0 +1,1 @@
+"""`scripts/demo`: the real node on real images, with each pose beside the truth."""

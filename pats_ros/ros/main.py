@@ -1,0 +1,67 @@
+"""The node as a process: start-up errors in one line, and a prompt exit on SIGINT and SIGTERM."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from pats_ros.errors import PatsError
+
+
+def main(**options: Any) -> NoReturn:
+    """Run the node until a signal comes. `options` are those of `MatcherNode`."""
+    _on_signal(lambda: _exit(0))  # While starting there is nothing to tidy up. So the slow imports come after this.
+
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    from pats_ros.ros.node import MatcherNode
+
+    try:
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:  # Such as a parameter file that is missing or is no YAML.
+        _fail(error)
+    try:
+        node = MatcherNode(**options)
+    except (PatsError, MemoryError) as error:
+        _fail(error)
+
+    signals: list[None] = []
+    _on_signal(lambda: signals.append(None))
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+
+    def spin(until: Callable[[], object]) -> None:
+        while not until():
+            try:
+                executor.spin_once(timeout_sec=0.1)
+            except Exception as error:
+                node.health.crashed(error)
+
+    spin(lambda: signals)
+    node.close()
+    end = time.monotonic() + 0.15
+    spin(lambda: time.monotonic() > end)  # Sends the replies to service calls.
+    node.destroy_node()
+    rclpy.shutdown()
+    _exit(0)
+
+
+def _on_signal(act: Callable[[], object]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: act())
+
+
+def _fail(error: Exception) -> NoReturn:
+    print("matcher_node:", " ".join(str(error).split()) or "out of memory", file=sys.stderr, flush=True)
+    _exit(1)
+
+
+def _exit(code: int) -> NoReturn:
+    """Skips Python's own shutdown, which aborts the process if a thread is inside torch. All output is unbuffered."""
+    os._exit(code)

@@ -1,0 +1,116 @@
+"""The node's parameters: the pipeline's settings, and those that only a live node has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from difflib import get_close_matches
+from typing import Any
+
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.node import Node
+
+from pats_ros.errors import InputError
+from pats_ros.frontend.settings import PARAMETERS, Parameter, Settings
+
+NODE_PARAMETERS = {
+    parameter.name: parameter
+    for parameter in (
+        Parameter("config_version", 1, "The version of the parameter file's format.", limits=(1, 1), live=False),
+        Parameter(
+            "transport",
+            "auto",
+            "Which topics carry the images: raw, compressed, or auto for either, and raw where both do.",
+            choices=("auto", "raw", "compressed"),
+            live=False,
+        ),
+        Parameter(
+            "reliability",
+            "auto",
+            "QoS of the camera topics: reliable, best_effort, or auto for reliable wherever the publisher offers it.",
+            choices=("auto", "reliable", "best_effort"),
+            live=False,
+        ),
+        Parameter(
+            "sync_queue_size",
+            10,
+            "Messages of each camera topic that may wait for a partner.",
+            limits=(1, 1000),
+            live=False,
+        ),
+        Parameter(
+            "request_queue_size",
+            256,
+            "Requests that may wait, and as many service calls. More are answered with QUEUE_FULL.",
+            limits=(1, 10_000),
+        ),
+        Parameter(
+            "keyframe_wait",
+            2.0,
+            "Seconds that a request waits for a keyframe which is still on its way.",
+            limits=(0, 3600),
+        ),
+        Parameter("shard_count", 1, "How many nodes share the requests.", limits=(1, 4096), live=False),
+        Parameter(
+            "shard_index",
+            0,
+            "This node answers requests whose id modulo shard_count is this. Only 0 takes streams and service calls.",
+            limits=(0, 4095),
+            live=False,
+        ),
+        Parameter("threads", 0, "CPU threads for the matcher. 0 is torch's choice.", limits=(0, 1024), live=False),
+    )
+}
+ALL_PARAMETERS = PARAMETERS | NODE_PARAMETERS
+
+
+class Parameters:
+    """Declares and checks every parameter. A bad value raises InputError at the start, and is refused later."""
+
+    def __init__(self, node: Node) -> None:
+        self.on_change: Callable[[Settings], None] = lambda _: None
+        given = {
+            name: node.declare_parameter(name, parameter.default, _descriptor(parameter)).value
+            for name, parameter in ALL_PARAMETERS.items()
+        }
+        self._values, self.settings = _checked(given)
+        node.add_on_set_parameters_callback(self._set)
+        # Only a warning: a file's wildcard section may be meant for other nodes too.
+        for name in getattr(node, "_parameter_overrides", ()):
+            if not node.has_parameter(name) and not name.startswith("qos_overrides."):
+                hint = "".join(f"; did you mean {near!r}?" for near in get_close_matches(name, ALL_PARAMETERS, 1))
+                node.get_logger().warning(f"ignoring the unknown parameter {name!r}{hint}")
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def _set(self, parameters: list[Any]) -> SetParametersResult:
+        changes = {each.name: each.value for each in parameters if each.name in ALL_PARAMETERS}
+        before = self._values, self.settings
+        try:
+            self._values, self.settings = _checked(self._values | changes)
+            if changes:
+                self.on_change(self.settings)
+        except InputError as error:
+            self._values, self.settings = before
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+
+def _checked(given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
+    values: dict[str, Any] = {name: ALL_PARAMETERS[name].check(value) for name, value in given.items()}
+    if values["shard_index"] >= values["shard_count"]:
+        raise InputError(f"shard_index must be below shard_count, {values['shard_count']}, not {values['shard_index']}")
+    return values, Settings(**{name: values[name] for name in PARAMETERS})
+
+
+def _descriptor(parameter: Parameter) -> ParameterDescriptor:
+    """Typing is dynamic and left to `Parameter.check`, because rclpy would refuse 1 for 1.0."""
+    constraints = ", ".join(parameter.choices)
+    if parameter.limits:
+        constraints = "from {:.10g} to {:.10g}".format(*parameter.limits)
+    return ParameterDescriptor(
+        description=parameter.description,
+        additional_constraints=constraints,
+        read_only=not parameter.live,
+        dynamic_typing=True,
+    )

@@ -1,0 +1,151 @@
+"""The camera topics: from their messages to jobs for the worker."""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+from typing import Any
+
+from rclpy.node import Node
+
+from pats_ros.frontend.messages import stamp_ns, view_from_message
+from pats_ros.frontend.outgoing import Source
+from pats_ros.frontend.pairing import PATIENCE, StreamPairer
+from pats_ros.frontend.pipeline import Pipeline
+from pats_ros.frontend.result import Result
+from pats_ros.frontend.streams import StreamProcessor, stream_inputs
+from pats_ros.ros.health import Health
+from pats_ros.ros.parameters import Parameters
+from pats_ros.ros.subscriptions import CalibrationInput, ImageInput
+from pats_ros.ros.synchronizer import best_synchronizer
+from pats_ros.ros.worker import Job, Worker
+
+CALIBRATION_WAIT = 1.0
+"""Seconds that the first pair waits for a CameraInfo that has a publisher."""
+
+
+class Streams:
+    """Pairs the images and hands the newest pair to the worker. Decoding is left to the worker, so drops cost nothing.
+
+    With `metric_source` auto, depth0 or a sequence's image1 takes part while it has a publisher, unless it has been
+    silent for `PATIENCE` seconds of image0.
+    """
+
+    def __init__(self, node: Node, parameters: Parameters, pipeline: Pipeline, worker: Worker, health: Health) -> None:
+        self._parameters, self._worker, self._health = parameters, worker, health
+        self._processor = StreamProcessor(pipeline)
+        names = {name for scale in ("depth0", "image1") for name in stream_inputs(parameters.settings, [scale])}
+        qos = parameters["reliability"], parameters["sync_queue_size"]
+        self._images = {
+            name: ImageInput(node, name, _suffix(name), partial(self._receive, name), parameters["transport"], *qos)
+            for name in sorted(names)
+        }
+        self._calibrations = {
+            name: CalibrationInput(node, _info_name(name), worker.wake, *qos)
+            for name in self._images
+            if name != "depth0"
+        }
+        self.heard = False
+        """Whether any image has come."""
+        self._unused: dict[str, Any] = {}  # Each topic's latest message, unless it is in a pair.
+        self._missed_since: dict[str, float] = {}  # When a topic first let image0 go alone.
+        self._calibration_deadline: float | None = None
+        self._first_epoch = 0  # Of the present pairer.
+        self._names = self._choose()
+        self._pairer = self._new_pairer()
+
+    def poll(self) -> None:
+        """Follow the publishers. Call it several times a second."""
+        self._adapt()
+        self._regroup()
+
+    def problem(self) -> str | None:
+        """Why no pair is forming, or None if they are."""
+        return self._pairer.diagnose()
+
+    def figures(self) -> dict[str, object]:
+        """For diagnostics."""
+        topics = ", ".join(self._images[name].topic for name in self._names)
+        return {"streams": topics, "unpaired images": self._pairer.unpaired, "time jumps": self._pairer.jumps}
+
+    def _receive(self, name: str, message: Any) -> None:
+        self._health.count(name)
+        # A camera's first messages can be here before the next poll has seen its publishers.
+        if not self.heard or not self._images[name].published:
+            self._adapt()
+        self.heard = True
+        if name == "image0":
+            for other in self._images:
+                self._missed_since.setdefault(other, time.monotonic())
+        self._missed_since.pop(name, None)
+        self._regroup()
+        self._pair(name, message)
+
+    def _adapt(self) -> None:
+        for image in self._images.values():
+            image.adapt()
+        for calibration in self._calibrations.values():
+            calibration.adapt()
+
+    def _choose(self) -> tuple[str, ...]:
+        now, missed = time.monotonic(), self._missed_since
+        live = [
+            name for name, each in self._images.items() if each.published and now - missed.get(name, now) < PATIENCE
+        ]
+        return stream_inputs(self._parameters.settings, live)
+
+    def _regroup(self) -> None:
+        names = self._choose()
+        if names == self._names:
+            return
+        if len(names) < len(self._names) and self._images["image0"].published:
+            lost = self._images[self._names[-1]].topic
+            self._health.warn("scale", f"no messages on {lost}: going on without a metric scale")
+        self._names = names
+        self._first_epoch += self._pairer.jumps + 1
+        self._pairer = self._new_pairer()
+        for name, message in list(self._unused.items()):
+            self._pair(name, message)
+
+    def _new_pairer(self) -> StreamPairer:
+        topics = [self._images[name].topic for name in self._names]
+        slop, queue_size = self._parameters["sync_slop"], self._parameters["sync_queue_size"]
+        return StreamPairer(topics, slop, queue_size, best_synchronizer())
+
+    def _pair(self, name: str, message: Any) -> None:
+        self._unused[name] = message
+        if name not in self._names:
+            return
+        self._pairer.slop = self._parameters["sync_slop"]
+        for group in self._pairer.add(self._names.index(name), stamp_ns(message.header), message):
+            messages = dict(zip(self._names, group.messages, strict=True))
+            for used, each in messages.items():
+                self._missed_since.pop(used, None)
+                if self._unused.get(used) is each:
+                    del self._unused[used]
+            self._submit(messages, self._first_epoch + group.epoch)
+
+    def _submit(self, messages: dict[str, Any], epoch: int) -> None:
+        calibrations = {name: self._calibrations[name] for name in messages if name in self._calibrations}
+        if self._calibration_deadline is None:
+            self._calibration_deadline = time.monotonic() + CALIBRATION_WAIT
+
+        def ready() -> bool:
+            return not any(each.awaited for each in calibrations.values())
+
+        def run() -> Result | None:
+            infos = {_info_name(name): each.info_for(messages[name]) for name, each in calibrations.items()}
+            return self._processor.process(messages | infos, epoch)
+
+        second = "image1" if self._parameters["mode"] == "pair" else "image0"
+        views = view_from_message(messages["image0"]), view_from_message(messages[second])
+        self._health.count("pairs")
+        self._worker.submit(Job(Source.STREAM, run, views, ready=ready, deadline=self._calibration_deadline))
+
+
+def _info_name(image: str) -> str:
+    return image.replace("image", "camera_info")
+
+
+def _suffix(name: str) -> str:
+    return "compressedDepth" if name == "depth0" else "compressed"

@@ -1,0 +1,142 @@
+"""Subscriptions to camera topics that follow what the publishers offer: QoS, and raw or compressed images."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+
+from pats_ros.frontend.messages import stamp_ns
+from pats_ros.frontend.pairing import PATIENCE
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks
+
+
+class Subscription:
+    """One topic, as the first of `types` that is published there. Call `adapt` regularly.
+
+    It starts out reliable, since one lost fragment loses a whole best-effort image. DDS does not connect that to a
+    best-effort publisher, so it steps down while there is one.
+    """
+
+    def __init__(
+        self, node: Node, name: str, types: tuple[type, ...], take: Callable[[Any], None], reliability: str, depth: int
+    ) -> None:
+        self.topic = node.resolve_topic_name(name)
+        self.published = False
+        self._node, self._name, self._types, self._take = node, name, types, take
+        self._reliability, self._depth = reliability, depth
+        self._handle: Any = None
+        self._terms = (types[0], reliability != "best_effort", False)
+        self.adapt()
+
+    def adapt(self, wanted: bool = True) -> None:
+        """Subscribe again if the publishers call for other terms, or leave the topic if it is not wanted."""
+        publishers = self._node.get_publishers_info_by_topic(self.topic)
+        self.published = bool(publishers)
+        terms = self._choose(publishers) if publishers else self._terms
+        if self._handle is not None and (terms != self._terms or not wanted):
+            self._node.destroy_subscription(self._handle)
+            self._handle = None
+        self._terms = kind, reliable, latched = terms
+        if self._handle is None and wanted:
+            qos = QoSProfile(
+                depth=self._depth,
+                reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+                durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
+            )
+            # rclpy's warning about incompatible QoS is of use only where that will not be put right.
+            events = SubscriptionEventCallbacks(use_default_callbacks=self._reliability == "reliable")
+            self._handle = self._node.create_subscription(kind, self._name, self._take, qos, event_callbacks=events)
+
+    def _choose(self, publishers: list[Any]) -> tuple[type, bool, bool]:
+        offered = {publisher.topic_type for publisher in publishers}
+        kind = next((kind for kind in self._types if f"sensor_msgs/msg/{kind.__name__}" in offered), self._types[0])
+        offers = [publisher.qos_profile for publisher in publishers]
+        reliable = self._reliability == "reliable" or (
+            self._reliability == "auto" and all(qos.reliability == ReliabilityPolicy.RELIABLE for qos in offers)
+        )
+        latched = kind is CameraInfo and all(qos.durability == DurabilityPolicy.TRANSIENT_LOCAL for qos in offers)
+        return kind, reliable, latched
+
+
+class ImageInput:
+    """An image topic and its compressed twin, which moves with it when it is remapped.
+
+    When both carry the same frames, each frame is taken once and the compressed topic is left, which spares the
+    camera's driver the compression. It is taken up again when the raw one falls silent.
+    """
+
+    def __init__(
+        self, node: Node, name: str, suffix: str, take: Callable[[Any], None], transport: str, *qos: Any
+    ) -> None:
+        self._take = take
+        self._recent: deque[tuple[int, type]] = deque(maxlen=64)
+        self._doubled_until = 0.0
+        twin = f"{name}/{suffix}"
+        if node.resolve_topic_name(twin) == node.resolve_topic_name(twin, only_expand=True):
+            twin = f"{node.resolve_topic_name(name)}/{suffix}"
+        self._raw = self._compressed = None
+        if transport != "compressed":
+            self._raw = Subscription(node, name, (Image, CompressedImage), self._receive, *qos)
+        if transport != "raw":
+            self._compressed = Subscription(node, twin, (CompressedImage,), self._receive, *qos)
+        self._subscriptions = [each for each in (self._raw, self._compressed) if each is not None]
+        self.topic = self._subscriptions[0].topic
+
+    @property
+    def published(self) -> bool:
+        """Whether either topic has a publisher."""
+        return any(each.published for each in self._subscriptions)
+
+    def adapt(self) -> None:
+        """Follow the publishers."""
+        for each in self._subscriptions:
+            each.adapt(each is self._raw or time.monotonic() >= self._doubled_until)
+
+    def _receive(self, message: Any) -> None:
+        now, stamp, raw = time.monotonic(), stamp_ns(message.header), isinstance(message, Image)
+        twin = (stamp, CompressedImage if raw else Image)
+        doubled = twin in self._recent
+        if doubled or (raw and now < self._doubled_until):
+            self._doubled_until = now + PATIENCE
+        if doubled:
+            self._recent.remove(twin)
+        else:
+            self._recent.append((stamp, type(message)))
+            self._take(message)
+
+
+class CalibrationInput:
+    """A CameraInfo topic, which may be latched, slower than the images, or stamped differently."""
+
+    def __init__(self, node: Node, name: str, heard: Callable[[], None], *qos: Any) -> None:
+        self._recent: tuple[Any, ...] = ()  # Replaced whole, because the worker thread reads it.
+        self._heard = heard
+        self._subscription = Subscription(node, name, (CameraInfo,), self._receive, *qos)
+
+    @property
+    def awaited(self) -> bool:
+        """Whether there is a publisher whose first message has yet to come."""
+        return self._subscription.published and not self._recent
+
+    def adapt(self) -> None:
+        """Follow the publishers."""
+        self._subscription.adapt()
+
+    def info_for(self, image: Any) -> Any:
+        """The CameraInfo with this image's stamp, or else the latest, or else None."""
+        recent = self._recent
+        return next((info for info in recent if info.header.stamp == image.header.stamp), recent[0] if recent else None)
+
+    def _receive(self, message: Any) -> None:
+        self._recent = (message, *self._recent[:9])
+        self._heard()
