@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
         truth = Truth(bag, truth_options, source.rig)
         if not args.quiet:
             topics = ", ".join(f"{role} {topic}" for role, topic in source.facts()["topics"].items())
-            print(_printable(f"{source.mode} mode: {topics}"), file=sys.stderr)
+            print(_printable(f"{source.mode} mode: {topics}"), flush=True)
         summary = evaluate(bag, source, truth, args.out, progress=not args.quiet)
 
     for warning in summary["warnings"]:

@@ -12,8 +12,8 @@ import numpy as np
 import yaml
 
 from pats_ros.errors import InputError
-from pats_ros.evaluation.metrics import Array
 from pats_ros.files import read_table, read_text
+from pats_ros.geometry.arrays import Floats
 
 _MODELS = {"radtan": "plumb_bob", "radial-tangential": "plumb_bob", "none": "plumb_bob", "equi": "equidistant"}
 
@@ -24,12 +24,12 @@ class FileCamera:
 
     width: int
     height: int
-    k: Array
-    p: Array
-    d: Array = field(default_factory=lambda: np.zeros(0))
-    r: Array = field(default_factory=lambda: np.eye(3))
+    k: Floats
+    p: Floats
+    d: Floats = field(default_factory=lambda: np.zeros(0))
+    r: Floats = field(default_factory=lambda: np.eye(3))
     distortion_model: str = "plumb_bob"
-    in_imu: Array | None = None
+    in_imu: Floats | None = None
     """The camera's pose in the rig's frame, where the file gives it."""
 
 
@@ -37,7 +37,7 @@ def read_calibrations(paths: Sequence[Path]) -> list[FileCamera]:
     """The first one or two cameras of the files, in their order."""
     cameras = [camera for path in paths for camera in _read(path)][:2]
     if len(cameras) == 2 and cameras[0].in_imu is not None and cameras[1].in_imu is not None:
-        return _as_stereo(*cameras, np.linalg.inv(cameras[1].in_imu) @ cameras[0].in_imu)
+        return _as_stereo(cameras[0], cameras[1], np.linalg.inv(cameras[1].in_imu) @ cameras[0].in_imu)
     return cameras
 
 
@@ -45,8 +45,9 @@ def _read(path: Path) -> list[FileCamera]:
     text = read_text(path)
     if re.search(r'^[\s"]*P[0-3]:', text, re.MULTILINE):
         return _kitti(path)
-    # OpenCV's directive and tabs are not YAML. Comments go, as they may be in any code page.
-    text = re.sub(r"^%YAML.*|(?<!\S)#.*", "", text, flags=re.MULTILINE).expandtabs(2)
+    # YAML forbids OpenCV's directive, tabs, and the bytes of a name or comment in a legacy code page.
+    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE).expandtabs(2).replace("\N{NO-BREAK SPACE}", " ")
+    text = text.encode(errors="replace").decode()
     try:
         content = yaml.load(text, yaml.BaseLoader)  # Gives strings only, and ignores tags such as !!opencv-matrix.
     except (yaml.YAMLError, RecursionError) as error:
@@ -62,7 +63,7 @@ def _read(path: Path) -> list[FileCamera]:
         sections = [_Section(path, text, content[name], name) for name in ("cam0", "cam1") if name in keys]
         cameras = [_kalibr(section) for section in sections]
         if len(cameras) == 2 and "T_cn_cnm1" in sections[1].content:
-            return _as_stereo(*cameras, sections[1].pose("T_cn_cnm1"))
+            return _as_stereo(cameras[0], cameras[1], sections[1].pose("T_cn_cnm1"))
         return cameras
     raise InputError(f"{path} is not a ROS, Kalibr, EuRoC or KITTI camera calibration")
 
@@ -79,7 +80,7 @@ class _Section:
         where = f", line {self._text.count(chr(10), 0, position) + 1}" if position >= 0 else ""
         return InputError(f"{self._path}{where}: {key} {problem}")
 
-    def numbers(self, key: str, count: int | None = None) -> Array:
+    def numbers(self, key: str, count: int | None = None) -> Floats:
         if key not in self.content:
             raise InputError(f"{self._path}: {key} is missing")
         entry = self.content[key]
@@ -91,7 +92,7 @@ class _Section:
             raise self.error(key, "must be a number" if count == 1 else f"must hold {count or 'only'} numbers")
         return values
 
-    def pose(self, key: str) -> Array:
+    def pose(self, key: str) -> Floats:
         pose = self.numbers(key, 16).reshape(4, 4)
         if not np.allclose(pose[:3, :3] @ pose[:3, :3].T, np.eye(3), atol=0.01) or (pose[3] != (0, 0, 0, 1)).any():
             raise self.error(key, "is not a rigid 4x4 transform")
@@ -133,7 +134,7 @@ def _kitti(path: Path) -> list[FileCamera]:
     return [FileCamera(0, 0, p[:, :3], p) for p in matrices]
 
 
-def _as_stereo(left: FileCamera, right: FileCamera, left_to_right: Array) -> list[FileCamera]:
+def _as_stereo(left: FileCamera, right: FileCamera, left_to_right: Floats) -> list[FileCamera]:
     """Put the extrinsics where CameraInfo keeps them: R turns each camera along the baseline, P holds its length."""
     centre = np.linalg.inv(left_to_right)[:3, 3]
     if not (baseline := float(np.linalg.norm(centre))):

@@ -7,12 +7,12 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.replay.scoring import Columns, accepted_pose
 from pats_ros.evaluation.replay.trajectory import pose_values, seconds_text
 from pats_ros.evaluation.replay.truth import Truth
 from pats_ros.frontend.messages import stamp_ns
 from pats_ros.geometry import PoseKind
+from pats_ros.geometry.arrays import Floats
 
 _REMEMBERED = 64  # Recent views, any of which may become the keyframe.
 
@@ -21,19 +21,19 @@ class _Chain:
     """The poses of the views that later results may build on."""
 
     def __init__(self) -> None:
-        self._poses: dict[tuple[int, int], Array] = {}
+        self._poses: dict[tuple[int, int], Floats] = {}
 
-    def get(self, view: Any) -> Array | None:
+    def get(self, view: Any) -> Floats | None:
         return self._poses.get((view.id, stamp_ns(view.header)))
 
-    def put(self, view: Any, pose: Array) -> None:
+    def put(self, view: Any, pose: Floats) -> None:
         key = view.id, stamp_ns(view.header)
         self._poses.pop(key, None)
         self._poses[key] = pose
         if len(self._poses) > _REMEMBERED:
             del self._poses[next(iter(self._poses))]
 
-    def extend(self, message: Any, start: Array, step: Array, length: float) -> Array:
+    def extend(self, message: Any, start: Floats, step: Floats, length: float) -> Floats:
         """Place view 1, by a step that is given `length` if it is only a direction."""
         step = step.copy()
         step[:3, 3] *= length if message.kind == PoseKind.DIRECTION_ONLY else 1
@@ -52,7 +52,8 @@ class Odometry:
         self.estimate, self.scored = Columns(), Columns()
         self._file, self._truth = file, truth
         self._own, self._anchored = _Chain(), _Chain()
-        self._last, self._speed = np.eye(4), 1.0
+        self._last: Floats = np.eye(4)
+        self._speed = 1.0
         self._segments = self._scored_segments = 0
         self._kinds: Counter[int] = Counter()
         file.write("# pats trajectory, format 1: camera 0's optical frame in that of the first view\n")
@@ -85,7 +86,7 @@ class Odometry:
         ate = float(np.sqrt((residuals**2).sum(axis=1).mean()))
         return facts | {"length_m": length, "ate_m": ate, "drift_percent": 100 * missed / length if length else None}
 
-    def _extend_estimate(self, message: Any, step: Array) -> None:
+    def _extend_estimate(self, message: Any, step: Floats) -> None:
         if (start := self._own.get(message.view0)) is None:
             if self._segments:
                 self._file.write("# tracking was lost: the motion up to the next pose is unknown\n")
@@ -97,12 +98,12 @@ class Odometry:
         self._last = self._own.extend(message, start, step, self._speed * seconds)
         self._write(message.view1, self._last)
 
-    def _write(self, view: Any, pose: Array) -> None:
+    def _write(self, view: Any, pose: Floats) -> None:
         values = " ".join(f"{value:.9f}" for value in pose_values(pose))
         self._file.write(f"{seconds_text(stamp_ns(view.header))} {values}\n")
         self.estimate.add(segment=self._segments, **dict(zip("xyz", pose[:3, 3], strict=True)))
 
-    def _extend_scored(self, message: Any, step: Array) -> None:
+    def _extend_scored(self, message: Any, step: Floats) -> None:
         views = message.view0, message.view1
         true0, true1 = (self._truth.camera_pose(view.header.frame_id, stamp_ns(view.header)) for view in views)
         start = self._anchored.get(message.view0)
@@ -116,12 +117,12 @@ class Odometry:
         length = float(np.linalg.norm(true1[:3, 3] - true0[:3, 3]))
         self._score(self._anchored.extend(message, start, step, length), true1)
 
-    def _score(self, pose: Array, truth: Array) -> None:
+    def _score(self, pose: Floats, truth: Floats) -> None:
         names = ("x", "y", "z", "true_x", "true_y", "true_z")
         self.scored.add(segment=self._scored_segments, **dict(zip(names, [*pose[:3, 3], *truth[:3, 3]], strict=True)))
 
 
-def _aligned(points: Array, target: Array) -> Array:
+def _aligned(points: Floats, target: Floats) -> Floats:
     """(N, 3) points after the rotation and shift that bring them closest to the target's (Kabsch)."""
     centred = points - points.mean(axis=0)
     u, _, vt = np.linalg.svd(centred.T @ (target - target.mean(axis=0)))

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.replay.scoring import Columns
+from pats_ros.geometry.arrays import Floats
 
 _BLUE, _ORANGE, _GREY = "#1f6fb5", "#d9730d", "#70767d"
 _TIME = "seconds since the first pair"
 
 
 def inliers(columns: Columns) -> bytes:
-    figure, axes = _chart(_TIME, "a pair")
+    figure, axes = _chart(_TIME, "points")
     time, accepted, counts = _time(columns), columns["kind"] > 0, columns["inliers"]
     axes.plot(time, columns["matches"], ".", color="#b9bec4", label="matches")
     axes.plot(time[accepted], counts[accepted], ".", color=_BLUE, label="inliers, accepted")
@@ -58,7 +58,7 @@ def trajectory(path: Columns, unit: str) -> bytes:
     return _finish(figure, axes)
 
 
-def _time(columns: Columns) -> Array:
+def _time(columns: Columns) -> Floats:
     return np.asarray(columns["time"] - columns["time"].min())
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -57,6 +58,7 @@ class ReplayedPairs:
 
     def __init__(self, bag: Bag, options: ReplayOptions) -> None:
         self._bag, self._options = bag, options
+        self._recent: dict[str, deque[Any]] = defaultdict(lambda: deque(maxlen=_QUEUE_SIZE))
         self.problem: str | None = None
         self._from_files = {
             f"camera_info{i}": camera for i, camera in enumerate(read_calibrations(options.calibrations))
@@ -89,7 +91,7 @@ class ReplayedPairs:
             messages = {role: message.content for role, message in zip(self._inputs, group.messages, strict=True)}
             started = time.perf_counter()
             try:
-                result = processor.process(messages | self._infos, group.epoch)
+                result = processor.process(messages | self._calibrations(messages), group.epoch)
             except Exception as error:  # As in the node, it costs one pair and not the run.
                 view = view_from_message(messages["image0"])
                 result = Result.failure(Status.INTERNAL_ERROR, f"{type(error).__name__}: {error}", view, view)
@@ -147,13 +149,24 @@ class ReplayedPairs:
         return inputs
 
     def _groups(self, progress: bool) -> Iterator[Group]:
+        """A group waits for the next image, since drivers publish an image's CameraInfo just after it."""
+        ready: list[Group] = []
         for message in self._in_window(progress):
             for role in (role for role, topic in self._topics.items() if topic == message.topic):
                 if role in self._inputs:
-                    yield from self._pairer.add(self._inputs.index(role), stamp_ns(message.content.header), message)
+                    yield from ready
+                    ready = self._pairer.add(self._inputs.index(role), stamp_ns(message.content.header), message)
                 else:
-                    self._infos[role] = message.content
-        yield from self._pairer.flush()
+                    self._recent[role].appendleft(message.content)
+        yield from ready + self._pairer.flush()
+
+    def _calibrations(self, images: dict[str, Any]) -> dict[str, Any]:
+        """As in the node, the CameraInfo with the image's stamp, or else the latest."""
+        chosen = dict(self._infos)
+        for role, recent in self._recent.items():
+            stamp = images[role.replace("camera_info", "image")].header.stamp
+            chosen[role] = next((info for info in recent if info.header.stamp == stamp), recent[0])
+        return chosen
 
     def _in_window(self, progress: bool) -> Iterator[Message]:
         """The images in the chosen span of the recording, and every CameraInfo up to its end."""

@@ -20,7 +20,7 @@ from pats_ros.geometry import PoseKind
 
 def render_report(summary: dict[str, Any], columns: Columns, odometry: Odometry, gallery: Gallery) -> str:
     """The page. Every value is escaped, so names from the bag stay text."""
-    charts = {}
+    charts: dict[str, bytes] = {}
     if summary["pairs"]:
         charts |= {"inliers": plots.inliers(columns), "latency": plots.latency(columns)}
     if summary["errors"] and summary["errors"]["accepted"]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pats_ros.evaluation import metrics
-from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.replay.trajectory import is_pose, message_values, pose_matrix
 from pats_ros.geometry import PoseKind
+from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.conventions import pose_error
 from pats_ros.status import Status
 
@@ -41,7 +41,7 @@ class Errors:
     """Whether the truth lies within the 99% bound of the stated covariance."""
 
 
-def accepted_pose(message: Any) -> Array | None:
+def accepted_pose(message: Any) -> Floats | None:
     """A RelativePose message's 4x4 pose, or None if it has none."""
     values = message_values(message.pose_1_in_0.pose)
     return pose_matrix(values) if message.kind in _GATES and is_pose(values) else None
@@ -52,7 +52,7 @@ def code_name(codes: type[PoseKind] | type[Status], number: int) -> str:
     return next((code.name for code in codes if code == number), str(number))
 
 
-def score(message: Any, truth: Array | None) -> Errors:
+def score(message: Any, truth: Floats | None) -> Errors:
     """The errors of a RelativePose message, given the true pose of view 1 in view 0."""
     if truth is None:
         return Errors()
@@ -70,7 +70,7 @@ def score(message: Any, truth: Array | None) -> Errors:
     worst = float(np.fmax(rotation, direction))
     wrong = worst > WRONG_DEGREES or translation > max(WRONG_METRES, WRONG_SHARE * distance)
     try:
-        squared = offset @ np.linalg.solve(np.reshape(message.pose_1_in_0.covariance, (6, 6)), offset)
+        squared = float(offset @ np.linalg.solve(np.reshape(message.pose_1_in_0.covariance, (6, 6)), offset))
     except np.linalg.LinAlgError:
         squared = math.inf
     # A reversed direction differs only along the axis that the covariance leaves free.
@@ -91,10 +91,10 @@ class Columns:
     def __len__(self) -> int:
         return max(map(len, self._columns.values()), default=0)
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> Floats:
         return np.array(self._columns.get(name, ()), np.float64)
 
-    def known(self, name: str) -> Array:
+    def known(self, name: str) -> Floats:
         """A column without its NaNs."""
         values = self[name]
         return np.asarray(values[np.isfinite(values)])

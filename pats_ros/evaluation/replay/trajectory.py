@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from pats_ros.evaluation.metrics import Array
 from pats_ros.geometry import from_quaternion, to_quaternion
+from pats_ros.geometry.arrays import Floats
 
 SAME_TIME = 2_000_000
 """Nanoseconds within which a sample counts as taken at a stamp, since files round their times."""
@@ -22,12 +22,12 @@ def seconds_text(stamp: int) -> str:
     return f"{'-' * (stamp < 0)}{abs(stamp) // 10**9}.{abs(stamp) % 10**9:09d}"
 
 
-def pose_matrix(values: Sequence[float] | Array) -> Array:
+def pose_matrix(values: Sequence[float] | Floats) -> Floats:
     """From x, y, z, qx, qy, qz, qw."""
     return from_quaternion(values[:3], values[3:])
 
 
-def pose_values(pose: Array) -> list[float]:
+def pose_values(pose: Floats) -> list[float]:
     """x, y, z, qx, qy, qz, qw, with qw not negative."""
     return [float(value) for part in to_quaternion(pose) for value in part]
 
@@ -38,7 +38,7 @@ def message_values(pose: Any) -> list[float]:
     return [p.x, p.y, p.z, q.x, q.y, q.z, q.w]
 
 
-def is_pose(values: Sequence[float] | Array) -> bool:
+def is_pose(values: Sequence[float] | Floats) -> bool:
     """Whether x, y, z, qx, qy, qz, qw are finite, with a quaternion of about unit length."""
     return all(abs(value) < 1e12 for value in values) and abs(math.hypot(*values[3:]) - 1) < 0.1
 
@@ -53,7 +53,7 @@ class Trajectory:
     def __len__(self) -> int:
         return len(self._stamps)
 
-    def add(self, stamp: int, values: Sequence[float] | Array) -> None:
+    def add(self, stamp: int, values: Sequence[float] | Floats) -> None:
         """Add x, y, z, qx, qy, qz, qw at a stamp in nanoseconds."""
         self._stamps.append(stamp)
         self._values.extend(values)
@@ -63,7 +63,7 @@ class Trajectory:
     def span(self) -> tuple[int, int]:
         return min(self._stamps), max(self._stamps)
 
-    def at(self, stamp: int, max_gap: float) -> Array | None:
+    def at(self, stamp: int, max_gap: float) -> Floats | None:
         """The pose at a stamp. None outside the samples, and between two that are over `max_gap` seconds apart."""
         if self._sorted is None:
             self._sorted = np.unique(np.array(self._stamps, np.int64), return_index=True)
@@ -79,7 +79,7 @@ class Trajectory:
         near = [i for i in (after, after - 1) if 0 <= i < len(stamps) and abs(int(stamps[i]) - stamp) <= SAME_TIME]
         return self._pose(near[0]) if near else None
 
-    def _pose(self, rank: int) -> Array:
+    def _pose(self, rank: int) -> Floats:
         assert self._sorted is not None
         first = 7 * int(self._sorted[1][rank])
         return pose_matrix(self._values[first : first + 7].tolist())

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.replay.bag import Bag
 from pats_ros.evaluation.replay.message_types import TF
 from pats_ros.evaluation.replay.trajectory import Trajectory, is_pose, message_values, pose_matrix
 from pats_ros.frontend.messages import stamp_ns
+from pats_ros.geometry.arrays import Floats
 
 
 def frame_name(text: str) -> str:
@@ -56,7 +56,7 @@ class TransformTree:
             if child in wanted and self._parents[child] == self._parent(transform):
                 self._moving[child].add(stamp_ns(transform.header), values)
 
-    def pose(self, frame: str, other: str, stamp: int, max_gap: float) -> Array | None:
+    def pose(self, frame: str, other: str, stamp: int, max_gap: float) -> Floats | None:
         """The pose of `frame` in `other`, or None where TF does not give it."""
         if not self.connected(frame, other):
             return None

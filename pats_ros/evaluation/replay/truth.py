@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from pats_ros.errors import InputError
-from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.replay.bag import Bag
 from pats_ros.evaluation.replay.message_types import POSES, TF
 from pats_ros.evaluation.replay.trajectory import SAME_TIME, Trajectory, is_pose, message_values
 from pats_ros.evaluation.replay.trajectory_files import read_trajectory
 from pats_ros.evaluation.replay.transforms import TransformTree, frame_name
 from pats_ros.frontend.messages import stamp_ns
+from pats_ros.geometry.arrays import Floats
 
 _SAYS_TRUTH = re.compile(r"truth|(?<![a-z])gt(?![a-z])|mocap|vicon|optitrack|vrpn|qualisys", re.IGNORECASE)
 
@@ -28,7 +28,7 @@ class TruthOptions:
     layout: str | None = None
     body: str | None = None
     """The TF frame whose poses the source gives."""
-    camera_in_body: Array | None = None
+    camera_in_body: Floats | None = None
     max_gap: float = 1.0
     """Seconds between two samples beyond which the truth between them is unknown."""
 
@@ -40,8 +40,8 @@ class Rig:
     frame0: str
     image0: str | None = None
     """The topic whose images a KITTI file's lines belong to."""
-    left_to_right: Array | None = None
-    camera_in_imu: Array | None = None
+    left_to_right: Floats | None = None
+    camera_in_imu: Floats | None = None
 
 
 class Truth:
@@ -55,7 +55,7 @@ class Truth:
         self._camera = frame_name(rig.frame0)
         self._trajectory: Trajectory | None = None
         self._body: str | None = None  # With no trajectory, this is TF's fixed frame.
-        self._mount = np.eye(4)
+        self._mount: Floats = np.eye(4)
         self._off = options.source is not None and options.source.lower() == "none"
         self._tree = TransformTree(bag, [] if self._off else None)
         if not self._off:
@@ -65,7 +65,7 @@ class Truth:
     def span(self) -> tuple[int, int] | None:
         return self._trajectory.span if self._trajectory else None
 
-    def camera_pose(self, frame: str, stamp: int) -> Array | None:
+    def camera_pose(self, frame: str, stamp: int) -> Floats | None:
         """The pose of a camera's optical frame in the world."""
         mount = self._tf(frame, self._body, stamp) if self._body else None
         if self._trajectory is None:
@@ -75,7 +75,7 @@ class Truth:
         body = self._trajectory.at(stamp, self._options.max_gap)
         return None if body is None or mount is None else body @ mount
 
-    def relative_pose(self, header0: Any, header1: Any, two_cameras: bool) -> Array | None:
+    def relative_pose(self, header0: Any, header1: Any, two_cameras: bool) -> Floats | None:
         """The pose of view 1 in view 0."""
         stamp0, stamp1 = stamp_ns(header0), stamp_ns(header1)
         mount = self._second_camera(header0.frame_id, header1.frame_id, stamp1) if two_cameras else np.eye(4)
@@ -86,7 +86,7 @@ class Truth:
             return mount if two_cameras and abs(stamp1 - stamp0) <= SAME_TIME else None
         return np.asarray(np.linalg.inv(start) @ end @ mount)
 
-    def _second_camera(self, frame0: str, frame1: str, stamp: int) -> Array | None:
+    def _second_camera(self, frame0: str, frame1: str, stamp: int) -> Floats | None:
         if self._off:
             return None
         pose, source = self._tf(frame1, frame0, stamp) if frame0 != frame1 else None, "TF"
@@ -96,7 +96,7 @@ class Truth:
             self.description, self.assumed_frame = f"the pose of camera 1 in camera 0 according to {source}", False
         return pose
 
-    def _tf(self, frame: str, other: str, stamp: int) -> Array | None:
+    def _tf(self, frame: str, other: str, stamp: int) -> Floats | None:
         frame, other = frame_name(frame), frame_name(other)
         if not self._tree.connected(frame, other):
             return None
@@ -157,7 +157,7 @@ class Truth:
         else:
             self._place_camera(path.name, "the IMU", self._rig.camera_in_imu)
 
-    def _place_camera(self, source: str, body: str, calibrated: Array | None = None) -> None:
+    def _place_camera(self, source: str, body: str, calibrated: Floats | None = None) -> None:
         """Settle how the camera is mounted on `body`, which the source tracks; it is empty if the source is silent."""
         chosen = frame_name(self._options.body or "")
         if chosen and self._options.camera_in_body is None and not self._tree.connected(self._camera, chosen):

@@ -13,9 +13,10 @@ from pats_ros.evaluation.replay import plots, replayed
 from pats_ros.evaluation.replay.bag import open_bag
 from pats_ros.evaluation.replay.message_types import ros2_types
 from pats_ros.evaluation.replay.trajectory import pose_values
+from pats_ros.matching.matches import Matches
 from support import replay_scene as scene
 from support.bags import pose, pose_stamped, write_bag
-from support.camera_messages import header, image
+from support.camera_messages import camera_info, header, image
 from support.replay_scene import QuickMatcher, recording
 
 OUTPUTS = ["pairs.csv", "report.html", "results_bag", "summary.json", "trajectory.tum"]
@@ -135,6 +136,18 @@ def test_one_late_camera_info_with_another_stamp_calibrates_every_frame(replay):
     info = next(message for topic, message, _ in recording() if topic == "/left/camera_info")
     late = ("/left/camera_info", replace(info, header=header(0, "left")), scene.stamp(9))
     assert replay([*recording([0, 2, 4], info=False), late])["accepted"] == 2
+
+
+def test_a_change_of_size_takes_the_camera_info_that_follows_its_image(replay, tmp_path):
+    size, late = (160, 120), {"stamp": scene.stamp(1), "frame": "left"}
+    halved = [
+        ("/left/image_raw", image(scene.view(1)[0][:120, :160], "mono8", **late), scene.stamp(1)),
+        ("/left/camera_info", camera_info(size, scene.K, **late), scene.stamp(1) + 1),
+    ]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(QuickMatcher, "match", lambda *_: Matches.empty())
+        replay([*recording([0]), *halved])
+    assert [row["status"] for row in table(tmp_path / "out")] == ["TOO_FEW_MATCHES"]
 
 
 def test_a_bad_frame_fails_its_own_pair_only(replay, tmp_path):

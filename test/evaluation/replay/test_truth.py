@@ -18,7 +18,7 @@ def stamp(seconds):
 
 
 def base(seconds):
-    """At constant speeds, so that interpolation cuts only 3 mm off the arc of a camera on it. It turns past 180 degrees."""
+    """At constant speeds, so that interpolation cuts only 3 mm off the arc of its camera. It turns past 180°."""
     return pose((2 * seconds, -seconds, 0.1), np.array([0.1, 0.2, 1]) * (100 + 60 * seconds))
 
 
