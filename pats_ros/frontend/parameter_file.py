@@ -19,6 +19,7 @@ CONFIG_VERSION = 1
 
 _MARKER = "ros__parameters"
 _DEEPEST = 16
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"  # Harmless in a comment.
 # ROS's own reader is not quite YAML: it takes y and n for booleans, and 1e-3 for a number.
 _BOOLEANS = {word: index < 4 for index, word in enumerate(("true", "yes", "y", "on", "false", "no", "n", "off"))}
 
@@ -66,7 +67,7 @@ def check_config_version(version: object) -> None:
 
 def _parse(path: str | Path) -> yaml.Node | None:
     try:
-        return yaml.compose(read_text(path).encode(errors="replace"), yaml.SafeLoader)
+        return yaml.compose(re.sub("[\udc80-\udcff]", _UNDECODED, read_text(path)), yaml.SafeLoader)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
@@ -97,6 +98,8 @@ def _names(section: str, node: str) -> bool:
 def _value(entry: yaml.Node) -> object:
     if not isinstance(entry, yaml.ScalarNode):
         raise InputError("expected one value, not a list or a section")
+    if _UNDECODED in entry.value:
+        raise InputError("this is not UTF-8 text; save the file as UTF-8")
     if entry.style is not None:
         return entry.value
     if entry.value.lower() in _BOOLEANS:

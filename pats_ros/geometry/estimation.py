@@ -21,7 +21,8 @@ FITTED = 3000
 """The most matches that a pose is fitted to. All of them are then sorted into inliers and outliers."""
 
 _SPREAD_CELLS = 12  # Along each side of an image.
-_MOST = 0.8  # A metric pose must explain this share of what a pose without depth does.
+_CONVINCING = 0.6  # A metric pose that explains this share of the matches needs no second opinion.
+_MOST = 0.8  # Otherwise it must explain this share of what a pose without depth does.
 
 Depth = NDArray[Any] | DepthSource | None
 
@@ -79,7 +80,7 @@ def _solve(matches: Rays, sources: dict[int, DepthSource], threshold: float) -> 
     if isinstance(scaled, str):
         return monocular.solve(matches, threshold), f"not metric: {scaled}"
     explained = monocular.agreeing(scaled.pose, matches, threshold)
-    free = monocular.solve(matches, threshold) if explained < _MOST * len(matches) else None
+    free = monocular.solve(matches, threshold) if explained < _CONVINCING * len(matches) else None
     if free is not None and explained < _MOST * monocular.agreeing(free.pose, matches, threshold):
         return free, "not metric: the depth does not agree with the matches"
     return scaled, ""

@@ -15,7 +15,7 @@ from pats_ros.geometry.conventions import checked_pose
 from pats_ros.geometry.depth import InverseDepths
 from pats_ros.geometry.rectification import rectify
 
-_COARSE_PIXELS = 60_000
+_COARSE_PIXELS = 40_000
 _RANGE = 0.25  # The largest disparity, as a share of the width.
 _RADIUS = 3
 _STEPS = 3

@@ -88,6 +88,11 @@ def test_a_bad_file_is_refused_with_its_line(read, text, cause):
         read(text)
 
 
+def test_a_value_in_a_legacy_code_page_is_refused(read):
+    with pytest.raises(InputError, match="line 2: this is not UTF-8"):
+        read("/**:\n  ros__parameters: {weights: caf\xe9.safetensors}", "cp1252")
+
+
 def test_a_misspelt_name_is_pointed_out(read):
     with pytest.warns(UserWarning, match="did you mean min_support"):
         assert read("/**:\n  ros__parameters: {min_suport: 5}") == Settings()
