@@ -126,6 +126,16 @@ def picture(pixels: NDArray[Any], header: Any) -> Any:
     return image_message(pixels, encoding, header)
 
 
+def pair_messages(first: Any, second: Any, seconds: float) -> dict[str, Any]:
+    """The messages of a synchronized pair by topic, for two objects that have an `image` and a `camera`."""
+    messages = {}
+    for index, (view, frame_id) in enumerate(((first, "left"), (second, "right"))):
+        header = stamped(seconds, frame_id)
+        messages[f"camera_info{index}"] = camera_info_message(view.camera, header)
+        messages[f"image{index}"] = picture(view.image, header)
+    return messages
+
+
 def keyframe(id: int, pixels: NDArray[np.uint8], camera: Camera, depth: NDArray[np.float32] | None = None) -> Any:
     """A Keyframe whose stamp is its id in seconds."""
     header = stamped(id % 2**31)

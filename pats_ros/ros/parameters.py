@@ -10,12 +10,13 @@ from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 
 from pats_ros.errors import InputError
+from pats_ros.frontend.parameter_file import CONFIG_VERSION, check_config_version
 from pats_ros.frontend.settings import PARAMETERS, Parameter, Settings
 
 NODE_PARAMETERS = {
     parameter.name: parameter
     for parameter in (
-        Parameter("config_version", 1, "The version of the parameter file's format.", limits=(1, 1), live=False),
+        Parameter("config_version", CONFIG_VERSION, "The version of the parameter file's format.", live=False),
         Parameter(
             "transport",
             "auto",
@@ -97,6 +98,7 @@ class Parameters:
 
 
 def _checked(given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
+    check_config_version(given["config_version"])
     values: dict[str, Any] = {name: ALL_PARAMETERS[name].check(value) for name, value in given.items()}
     if values["shard_index"] >= values["shard_count"]:
         raise InputError(f"shard_index must be below shard_count, {values['shard_count']}, not {values['shard_index']}")

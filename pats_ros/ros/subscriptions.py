@@ -40,7 +40,7 @@ class Subscription:
 
     def adapt(self, wanted: bool = True) -> None:
         """Subscribe again if the publishers call for other terms, or leave the topic if it is not wanted."""
-        publishers = self._node.get_publishers_info_by_topic(self.topic)
+        publishers = self._node.get_publishers_info_by_topic(self._name)
         self.published = bool(publishers)
         terms = self._choose(publishers) if publishers else self._terms
         if self._handle is not None and (terms != self._terms or not wanted):

@@ -76,6 +76,15 @@ def test_the_compressed_topic_follows_a_remapping(remapped):
     assert_true_pose(remapped.wait(lambda: [pose for pose in remapped.poses if pose.header.stamp == header.stamp])[0])
 
 
+def test_an_input_may_be_remapped_straight_to_a_compressed_topic():
+    with running(arguments=["-r", "image0:=cam/compressed"]) as rig:
+        rig.status()
+        messages = rig.pair()
+        messages["cam/compressed"] = compressed(view(0)[0], messages.pop("image0").header)
+        assert_true_pose(rig.match(messages)[1])
+        assert "Traceback" not in rig.server.output
+
+
 def test_frames_on_both_transports_count_once_and_the_compressed_topic_is_left(rig):
     twins = [rig.connect(f"image{index}/compressed", CompressedImage) for index in (0, 1)]
     messages = rig.pair()

@@ -6,6 +6,7 @@ import secrets
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -14,8 +15,8 @@ from rclpy.parameter import Parameter
 from sensor_msgs.msg import CompressedImage
 
 from pats_ros.msg import MatchRequest
-from pats_ros.ros.client import Client, keyframe, picture, stamped
-from pats_ros.ros.conversion import camera_info_message, pose_matrix
+from pats_ros.ros.client import Client, keyframe, pair_messages
+from pats_ros.ros.conversion import pose_matrix
 from pats_ros.ros.local import NodeProcess
 from pats_ros.ros.parameters import ALL_PARAMETERS
 from support import room
@@ -67,15 +68,10 @@ class Rig(Client):
         self.ids = itertools.count(1)
         self._changed = set()
 
-    def pair(self, first=None, second=None, seconds=None, camera=room.CAMERA):
+    def pair(self, first=None, second=None, camera=room.CAMERA):
         """The messages of a synchronized pair, by topic. They are later than all before them."""
-        seconds = next(self.clock) if seconds is None else seconds
-        messages = {}
-        for index, (pixels, frame) in enumerate(((first, "left"), (second, "right"))):
-            header = stamped(seconds, frame)
-            messages[f"camera_info{index}"] = camera_info_message(camera, header)
-            messages[f"image{index}"] = picture(view(index)[0] if pixels is None else pixels, header)
-        return messages
+        images = (view(index)[0] if pixels is None else pixels for index, pixels in enumerate((first, second)))
+        return pair_messages(*(SimpleNamespace(image=image, camera=camera) for image in images), next(self.clock))
 
     def match(self, messages):
         """The answer to a pair whose calibration has gone ahead, since DDS keeps no order between topics."""

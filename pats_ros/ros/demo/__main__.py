@@ -19,8 +19,8 @@ from pats_ros.frontend.decoding import decode_image
 from pats_ros.geometry import PoseKind
 from pats_ros.matching.presets import PRESETS
 from pats_ros.msg import Keyframe, MatchRequest
-from pats_ros.ros.client import Client, keyframe, picture, stamped
-from pats_ros.ros.conversion import camera_info_message, pose_matrix
+from pats_ros.ros.client import Client, keyframe, pair_messages
+from pats_ros.ros.conversion import pose_matrix
 from pats_ros.ros.demo.scenes import RIGHT_IN_LEFT, elsewhere, motorcycle, zoomed
 from pats_ros.ros.local import NodeProcess, isolate
 from pats_ros.srv import MatchPair
@@ -56,13 +56,7 @@ def main() -> int:
 def _answers(client: Client) -> Iterator[tuple[str, str, PoseKind, Any]]:
     """For each pair: its name, its title, the kind of pose that is right, and the node's RelativePose."""
     left, right = motorcycle()
-    header0, header1 = stamped(1, "left"), stamped(1, "right")
-    _, pose = client.answer(
-        camera_info0=camera_info_message(left.camera, header0),
-        camera_info1=camera_info_message(right.camera, header1),
-        image0=picture(left.image, header0),
-        image1=picture(right.image, header1),
-    )
+    _, pose = client.answer(**pair_messages(left, right, seconds=1))
     yield "stereo", "Middlebury's Motorcycle pair, on image0 and image1", PoseKind.DIRECTION_ONLY, pose
 
     client.send(keyframes=keyframe(1, left.image, left.camera, left.depth))

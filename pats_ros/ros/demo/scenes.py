@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
@@ -43,6 +44,15 @@ def zoomed(shot: Shot, factor: float) -> Shot:
     zoom[:2, 2] = (1 - factor) * (np.array(size) - 1) / 2
     image = cv2.warpAffine(shot.image, zoom[:2], size, flags=cv2.INTER_CUBIC)
     return Shot(np.asarray(image, np.uint8), Camera(zoom @ shot.camera.K, *size))
+
+
+def resized(shot: Shot, width: int, height: int) -> Shot:
+    """The same view from a grey camera of another size."""
+    grey = cv2.resize(cv2.cvtColor(shot.image, cv2.COLOR_RGB2GRAY), (width, height), interpolation=cv2.INTER_AREA)
+    depth: Any = (
+        None if shot.depth is None else cv2.resize(shot.depth, (width, height), interpolation=cv2.INTER_NEAREST)
+    )
+    return Shot(np.asarray(grey, np.uint8), shot.camera.resized(width, height), depth)
 
 
 def elsewhere() -> Shot:

@@ -1,0 +1,59 @@
+"""Imports run one way."""
+
+import ast
+import re
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "pats_ros"
+LEAVES = {"errors", "status", "matching.matches", "__version__"}  # Plain types and values.
+# What each part may import, besides itself and the leaves.
+ALLOWED = {
+    "errors": set(),
+    "status": set(),
+    "files": set(),
+    "drawing": set(),
+    "matching": {"files"},
+    "geometry": set(),
+    "frontend": {"matching", "geometry", "files"},
+    "training": {"matching", "geometry", "files"},
+    "evaluation": {"matching", "geometry", "files", "drawing", "frontend"},
+    "ros": {"matching", "geometry", "files", "drawing", "frontend", "msg", "srv"},
+    "cli": {"matching", "geometry", "files", "drawing", "frontend", "training", "evaluation"},
+}
+ROS = re.compile(r"rclpy|\w+_msgs(_py)?|\w+_interfaces|message_filters|cv_bridge|ament_\w+|launch(_ros)?")
+PARTS = sorted(path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", ".")))
+
+
+def imports(part):
+    """Each file of a part with each dotted name that it imports, inside functions too."""
+    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((path.name, f"{module}.{alias.name}") for alias in node.names)
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_part_imports_only_the_layers_below_it(part):
+    allowed = tuple(f"pats_ros.{each}." for each in ALLOWED[part] | LEAVES | {part})
+    inside = [(file, name) for file, name in imports(part) if name.startswith("pats_ros.")]
+    assert [(file, name) for file, name in inside if not f"{name}.".startswith(allowed)] == []
+
+
+@pytest.mark.parametrize("part", [part for part in PARTS if part != "ros"])
+def test_only_the_node_imports_ros(part):
+    assert [(file, name) for file, name in imports(part) if ROS.fullmatch(name.split(".")[0])] == []
+
+
+def test_the_package_root_loads_no_heavy_library():
+    """A back end imports it on the way to `pats_ros.msg`."""
+    code = "import sys, pats_ros; print(sorted({'torch', 'cv2', 'scipy'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True).strip() == "[]"
