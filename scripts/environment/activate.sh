@@ -4,7 +4,10 @@ source "$(dirname "${BASH_SOURCE[0]}")/python.sh"
 
 workspace=$cache/workspace-$(echo "$venv $root" | digest)
 # Python files are read from the checkout and the rest is linked, so only these call for a new build.
-sources=$(cd "$root" && { cat CMakeLists.txt package.xml msg/* srv/* && ls msg srv launch config examples/*.py; } | digest)
+sources=$(
+    cd "$root" && export LC_ALL=C
+    { cat CMakeLists.txt package.xml msg/* srv/* && ls msg srv launch config examples/*.py; } | digest
+)
 
 make_workspace() {
     echo "pats_ros: building the workspace in $workspace" >&2
