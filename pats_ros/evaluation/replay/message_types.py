@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -49,13 +50,15 @@ def type_name(name: str) -> str:
 def deserialize(record: Record) -> Any:
     """The message, or None if it is damaged."""
     store = _ros1_types() if record.ros1 else ros2_types()
-    try:
-        if record.ros1:
-            return store.deserialize_ros1(record.data, record.type)
-        packed = record.data[:4] == ZSTD_MAGIC  # rosbag2 can compress each message, and no CDR header looks like this.
-        return store.deserialize_cdr(zstd.decompress(record.data) if packed else record.data, record.type)
-    except Exception:  # The generated readers fail in many ways.
-        return None
+    # Fast DDS leaves four spare bytes at the end for each empty float64 array, and rosbags refuses them.
+    for spare in (0,) if record.ros1 else (0, 4, 8):
+        with suppress(Exception):  # The generated readers fail in many ways.
+            if record.ros1:
+                return store.deserialize_ros1(record.data, record.type)
+            # rosbag2 can compress each message, and no CDR header looks like zstd's.
+            data = zstd.decompress(record.data) if record.data[:4] == ZSTD_MAGIC else record.data
+            return store.deserialize_cdr(data[: len(data) - spare], record.type)
+    return None
 
 
 def build(name: str, fields: Fields) -> Any:

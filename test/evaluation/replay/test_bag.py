@@ -5,7 +5,9 @@ import pytest
 
 from pats_ros.errors import InputError
 from pats_ros.evaluation.replay.bag import open_bag
-from support.bags import FORMATS, write_bag
+from pats_ros.evaluation.replay.message_types import CAMERA_INFO, deserialize
+from pats_ros.evaluation.replay.salvage import Record
+from support.bags import FORMATS, ROS2, write_bag
 from support.camera_messages import camera_info, image
 
 FRAMES = np.random.default_rng(0).integers(0, 256, (40, 100, 120), np.uint8)
@@ -93,6 +95,12 @@ def test_a_split_bag_is_read_in_order_also_without_a_part_or_its_metadata(tmp_pa
 def test_several_ros1_files_are_one_recording(tmp_path):
     parts = [write_bag(tmp_path / f"run_{i}", recording([2 * i, 2 * i + 1]), "ros1") for i in range(3)]
     assert read(*parts) == read(tmp_path) == (list(range(6)), [])
+
+
+def test_the_spare_bytes_that_fast_dds_leaves_are_tolerated_but_missing_ones_are_not():
+    data = bytes(ROS2.serialize_cdr(camera_info((120, 100), np.eye(3)), CAMERA_INFO))
+    assert deserialize(Record("/info", CAMERA_INFO, 0, data + bytes(7), False)).width == 120
+    assert deserialize(Record("/info", CAMERA_INFO, 0, data[:-4], False)) is None
 
 
 def test_a_files_name_does_not_matter(tmp_path):
