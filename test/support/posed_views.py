@@ -1,4 +1,4 @@
-"""A small data set with exact poses: the corner of a room, papered with real photographs."""
+"""A small data set with exact poses: three boards at different depths, papered with real photographs."""
 
 from functools import cache
 from itertools import combinations
@@ -12,7 +12,7 @@ from pats_ros.files import write_image
 
 SIZE = (320, 240)
 K = np.array([[300.0, 0, 159.5], [0, 300, 119.5], [0, 0, 1]])
-_WALLS = ((2, 4.0), (0, 1.5), (1, 1.0))  # the axis that each is normal to, and where it crosses it
+_BOARDS = ((4.5, -99, -99), (3.2, 0.2, -99), (2.3, -99, 0.3))  # far to near: each one's z, left edge and top edge
 
 
 def camera_to_world(index):
@@ -32,16 +32,13 @@ def render(index):
     pose = camera_to_world(index)
     x, y = np.meshgrid(*map(np.arange, SIZE))
     rays = np.dstack([x, y, np.ones_like(x)]) @ np.linalg.inv(K).T @ pose[:3, :3].T
-    image, depth = np.zeros(x.shape, np.uint8), np.full(x.shape, np.inf)
-    papers = (data.astronaut()[..., 1], data.coffee()[..., 1], data.gravel())
-    for (axis, place), paper in zip(_WALLS, papers, strict=True):
-        distance = (place - pose[axis, 3]) / np.maximum(rays[..., axis], 1e-3)
-        on_wall = np.delete(pose[:3, 3] + distance[..., None] * rays, axis, axis=2)
-        paper = cv2.resize(paper, (256, 256), interpolation=cv2.INTER_AREA)
-        colour = cv2.remap(
-            paper, (on_wall * 70 + 140).astype(np.float32), None, cv2.INTER_LINEAR, None, cv2.BORDER_WRAP
-        )
-        image, depth = np.where(distance < depth, colour, image), np.minimum(distance, depth)
+    image = np.zeros(x.shape, np.uint8)
+    for (distance, left, top), photograph in zip(_BOARDS, (data.astronaut, data.coffee, data.chelsea), strict=True):
+        place = (pose[:3, 3] + (distance - pose[2, 3]) * rays / rays[..., 2:])[..., :2]
+        paper = cv2.resize(photograph()[..., 1], (256, 256), interpolation=cv2.INTER_AREA)
+        texels = (place * 350 / distance + 120).astype(np.float32)
+        colour = cv2.remap(paper, texels, None, cv2.INTER_LINEAR, None, cv2.BORDER_WRAP)
+        image = np.where((place > (left, top)).all(axis=2), colour, image)
     return image
 
 
