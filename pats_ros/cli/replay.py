@@ -77,6 +77,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    try:
+        _replay(args)
+    except InputError as error:
+        raise InputError(_printable(str(error))) from error
+    return 0
+
+
+def _replay(args: argparse.Namespace) -> None:
     files = [*args.bag, *(args.calibration or ()), *(Path(name) for name in (args.params, args.truth) if name)]
     check_destination(args.out, files)
     if args.camera_pose and not is_pose(args.camera_pose):
@@ -95,10 +103,9 @@ def run(args: argparse.Namespace) -> int:
     for warning in summary["warnings"]:
         print(_printable(f"warning: {warning}"), file=sys.stderr)
     if source.problem:
-        raise InputError(_printable(f"no pair formed: {source.problem}"))
+        raise InputError(f"no pair formed: {source.problem}")
     print(_printable("{headline}. {text}".format(**summary["verdict"])))
     print(f"Report: {args.out / REPORT}")
-    return 0
 
 
 def _source(bag: Bag, args: argparse.Namespace) -> PairSource:
