@@ -13,6 +13,7 @@ import yaml
 
 from pats_ros.errors import InputError
 from pats_ros.files import read_table, read_text
+from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 
 _MODELS = {"radtan": "plumb_bob", "radial-tangential": "plumb_bob", "none": "plumb_bob", "equi": "equidistant"}
@@ -37,7 +38,7 @@ def read_calibrations(paths: Sequence[Path]) -> list[FileCamera]:
     """The first one or two cameras of the files, in their order."""
     cameras = [camera for path in paths for camera in _read(path)][:2]
     if len(cameras) == 2 and cameras[0].in_imu is not None and cameras[1].in_imu is not None:
-        return _as_stereo(cameras[0], cameras[1], np.linalg.inv(cameras[1].in_imu) @ cameras[0].in_imu)
+        return _as_stereo(cameras[0], cameras[1], inverse(cameras[1].in_imu) @ cameras[0].in_imu)
     return cameras
 
 
@@ -121,7 +122,7 @@ def _kalibr(section: _Section) -> FileCamera:
     d = section.numbers("distortion_coeffs" if "distortion_coeffs" in given else "distortion_coefficients")
     in_imu = section.pose("T_BS") if "T_BS" in given else None
     if "T_cam_imu" in given:
-        in_imu = np.linalg.inv(section.pose("T_cam_imu"))
+        in_imu = inverse(section.pose("T_cam_imu"))
     p = np.c_[k, np.zeros(3)]
     return FileCamera(int(width), int(height), k, p, d, distortion_model=_MODELS.get(model, model), in_imu=in_imu)
 
@@ -136,7 +137,7 @@ def _kitti(path: Path) -> list[FileCamera]:
 
 def _as_stereo(left: FileCamera, right: FileCamera, left_to_right: Floats) -> list[FileCamera]:
     """Put the extrinsics where CameraInfo keeps them: R turns each camera along the baseline, P holds its length."""
-    centre = np.linalg.inv(left_to_right)[:3, 3]
+    centre = inverse(left_to_right)[:3, 3]
     if not (baseline := float(np.linalg.norm(centre))):
         return [left, right]
     x = centre / baseline

@@ -11,6 +11,7 @@ from pats_ros.evaluation.replay.bag import Bag
 from pats_ros.evaluation.replay.message_types import TF
 from pats_ros.evaluation.replay.trajectory import Trajectory, is_pose, message_values, pose_matrix
 from pats_ros.frontend.messages import stamp_ns
+from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 
 
@@ -69,7 +70,7 @@ class TransformTree:
                     return None
                 pose = step @ pose
             poses.append(pose)
-        return np.asarray(np.linalg.inv(poses[1]) @ poses[0])
+        return inverse(poses[1]) @ poses[0]
 
     def _links(self, frame: str, other: str) -> set[str]:
         """The links between two connected frames, each named by its child."""

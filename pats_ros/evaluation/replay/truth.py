@@ -16,6 +16,7 @@ from pats_ros.evaluation.replay.trajectory import SAME_TIME, Trajectory, is_pose
 from pats_ros.evaluation.replay.trajectory_files import read_trajectory
 from pats_ros.evaluation.replay.transforms import TransformTree, frame_name
 from pats_ros.frontend.messages import stamp_ns
+from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 
 _SAYS_TRUTH = re.compile(r"truth|(?<![a-z])gt(?![a-z])|mocap|vicon|optitrack|vrpn|qualisys", re.IGNORECASE)
@@ -84,14 +85,14 @@ class Truth:
         start, end = (self.camera_pose(header0.frame_id, stamp) for stamp in (stamp0, stamp1))
         if start is None or end is None:
             return mount if two_cameras and abs(stamp1 - stamp0) <= SAME_TIME else None
-        return np.asarray(np.linalg.inv(start) @ end @ mount)
+        return inverse(start) @ end @ mount
 
     def _second_camera(self, frame0: str, frame1: str, stamp: int) -> Floats | None:
         if self._off:
             return None
         pose, source = self._tf(frame1, frame0, stamp) if frame0 != frame1 else None, "TF"
         if pose is None and self._rig.left_to_right is not None:
-            pose, source = np.linalg.inv(self._rig.left_to_right), "the stereo calibration"
+            pose, source = inverse(self._rig.left_to_right), "the stereo calibration"
         if pose is not None:
             self.description, self.assumed_frame = f"the pose of camera 1 in camera 0 according to {source}", False
         return pose
