@@ -14,6 +14,7 @@
   <depend>sensor_msgs</depend>
   <depend>std_msgs</depend>
 
+  <exec_depend>ament_index_python</exec_depend>
   <exec_depend>builtin_interfaces</exec_depend>
   <exec_depend>cv_bridge</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
@@ -27,7 +28,6 @@
   <exec_depend>sensor_msgs_py</exec_depend>
 
   <exec_depend>python3-jinja2</exec_depend>
-  <exec_depend>python3-lz4</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
@@ -38,7 +38,8 @@
   <exec_depend>python3-skimage</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
-  <!-- rosdep has no key for these, and an unknown key would stop it: backports.zstd, poselib, safetensors. See docs/install.md. -->
+  <!-- rosdep has no key for these, and an unknown key would stop it: backports.zstd, lz4, poselib, safetensors.
+       docs/install.md says how to get them. -->
 
   <member_of_group>rosidl_interface_packages</member_of_group>
 

@@ -80,4 +80,4 @@ float32 latency_seconds
 
 # Room for later figures, since a new field would break subscribers and bags. Pass over names you do not know.
 string[] extra_names
-float64[] extra_values
+float32[] extra_values

@@ -70,7 +70,7 @@ def pose_fields(result: Result, source: Source = Source.STREAM, latency: float =
         "pose_seconds": float(result.pose_seconds),
         "latency_seconds": float(latency),
         "extra_names": [],
-        "extra_values": np.zeros(0),
+        "extra_values": np.zeros(0, np.float32),
     }
 
 

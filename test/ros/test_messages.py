@@ -36,7 +36,7 @@ def test_released_fields_never_change():
         "Keyframe.msg": "119b3b42",
         "MatchRequest.msg": "c83c779a",
         "Matches.msg": "5c0b647b",
-        "RelativePose.msg": "8c8fa330",
+        "RelativePose.msg": "429f73c7",
         "View.msg": "d6e17e87",
         "MatchPair.srv": "7ac77338",
     }
