@@ -80,6 +80,9 @@ ensure() {
 
 # A script started by another script must arrive at the same environment, so the choices are handed down.
 python=$(command -v "${PATS_PYTHON:-python3}") || fail "found no ${PATS_PYTHON:-python3}: sudo apt install python3"
+# The real interpreter behind any shim or active virtual environment, so that those do not multiply the environments.
+python=$("$python" -ISc 'import os, sys; print(os.path.realpath(sys._base_executable))') ||
+    fail "cannot run ${PATS_PYTHON:-python3}; install Python 3.10 to 3.13 and name it in PATS_PYTHON"
 export PATS_PYTHON=$python
 numpy1=${PATS_NUMPY1:-}
 if has_sourced_ros; then ros=$ROS_DISTRO numpy1=1; else ros=wheels && export PATS_ROS_WHEELS=1; fi
