@@ -66,7 +66,7 @@ environment_ready() { [[ -f $venv/ready && -x $venv/bin/python ]]; }
 ensure() {
     local thing=$1 folder=$2
     "${thing}_ready" && return
-    check_tools
+    check_tools >&2
     mkdir -p "$cache" || fail "cannot write to $cache; name another folder in PATS_CACHE"
     (
         flock 9
