@@ -58,6 +58,8 @@ class ModelConfig:
     """Addition: the cost inside a window includes what neighbouring sub-patches say."""
     affine_windows: bool = True
     """Addition: target windows are turned and sheared as well as resized."""
+    support: bool = True
+    """Addition: isolated sub-patches, and those that lose their place in the target to another window, count less."""
     confidence_head: bool = True
     """Addition: a learned confidence. Off: the transported area, as in the paper."""
 

@@ -12,15 +12,18 @@ from torch.nn import functional
 from pats_ros.matching import affine
 from pats_ros.matching.affine import Frames
 from pats_ros.matching.candidates import find_candidates
+from pats_ros.matching.closeup import Closeup, choose_closeup
 from pats_ros.matching.coarse import CoarseLevel
-from pats_ros.matching.config import ModelConfig
+from pats_ros.matching.config import PATCH_SIZES, ModelConfig
 from pats_ros.matching.encoder import Encoder
-from pats_ros.matching.grids import best_spread, within
+from pats_ros.matching.grids import best_spread
 from pats_ros.matching.level import Patches
 from pats_ros.matching.orientation import Oriented, orient
+from pats_ros.matching.passes import Plan, either, next_windows
 from pats_ros.matching.presets import Budget
 from pats_ros.matching.refinement import FineLevel, MiddleLevel, Refined
-from pats_ros.matching.subdivision import Field, merge, novelty, refit
+from pats_ros.matching.selection import distinctness, reliability
+from pats_ros.matching.subdivision import Field, merge, refit
 from pats_ros.matching.view import View, encode_view
 
 
@@ -54,20 +57,19 @@ class Network(nn.Module):
         pair = orient(view0, view1, votes, self.config.votes)
         done("votes")
         frames, found = self.level1(pair.source_patches, pair.target_patches, pair.votes)
-        confidence = found.confidence[0]
         done("level 1")
+        confidence = found.confidence[0]
+        closeup = Closeup(torch.zeros_like(pair.source.size), torch.ones_like(pair.source.size[0]))
         if self.config.levels >= 2:
-            field = self._second_level(pair, frames, confidence, budget)
-            frames, confidence = field.frames, field.confidence.flatten()
+            plan = Plan.fresh(frames, confidence.view(pair.source_patches.descriptors.shape[1:3]))
+            pair, field, closeup = self._second_level(pair, plan, closeup, budget)
+            frames, confidence = field.frames, self._trust(field).flatten()
             done("level 2")
         source, target, scale = frames.source, frames.target, affine.scale_of(frames.linear)
         if self.config.levels >= 3:
-            source, target, confidence, scale = self._third_level(pair, field, budget)
+            source, target, confidence, scale = self._third_level(pair, field, confidence, budget)
             done("level 3")
-        if budget.matches is not None:
-            confidence, best = confidence.topk(min(budget.matches, len(confidence)))
-            source, target, scale = source[best], target[best], scale[best]
-        turn = pair.reversed
+        source, scale, turn = closeup.to_source(source), scale * closeup.gain, pair.reversed
         return Output(
             torch.where(turn, target, source),
             torch.where(turn, source, target),
@@ -75,28 +77,36 @@ class Network(nn.Module):
             torch.where(turn, 1 / scale, scale),
         )
 
-    def _second_level(self, pair: Oriented, proposed: Frames, promise: Tensor, budget: Budget) -> Field:
-        """Crop windows where level 1 points, then again where they can be aligned better or extended."""
-        rows, columns = pair.cells.shape[:2]
+    def _second_level(
+        self, pair: Oriented, plan: Plan, closeup: Closeup, budget: Budget
+    ) -> tuple[Oriented, Field, Closeup]:
+        """All passes. The pair and the field that come back have the close-up as their source."""
         cells = self.level2.describe(pair.cells).flatten(0, 1)
-        field = Field.empty(rows, columns, cells.device)
-        in_image = pair.source_patches.valid[0]
-        tried = proposed._replace(target=proposed.target + 1e4)
+        field = Field.empty(pair.cells.shape[0], pair.cells.shape[1], cells.device)
         for index, count in enumerate(budget.windows):
-            frames, priority = proposed, promise.sqrt()
-            if index > 0:
-                fitted, support = refit(field, proposed.source, 14, 4)
-                matched = functional.avg_pool2d(field.confidence[None], 4).flatten()
-                grown = (support / (support + 0.03)) * novelty(fitted, tried) * (1.1 - matched)
-                priority = 0.5 * priority * novelty(proposed, tried) * (1 - matched) ** 2
-                frames = _choose(grown > priority, self._allowed(fitted), proposed)
-                priority = torch.maximum(grown, priority)
-            priority = priority * in_image * within(frames.target, pair.target.size)
-            chosen = best_spread(priority.view(rows // 4, columns // 4), count, index % 2)
-            tried = _choose(torch.zeros_like(priority).index_fill(0, chosen, 1) > 0, frames, tried)
-            promise = promise.index_fill(0, chosen, 0) if index == 0 else promise
-            field = self._match_windows(pair, cells, field, frames.take(chosen), budget)
-        return field
+            if index == 1 and budget.closeup:
+                closeup = choose_closeup(field, self._trust(field), pair.source.size, pair.target.size)
+                pair, plan, field = self._look_closer(closeup, pair, plan, field)
+                cells = self.level2.describe(pair.cells).flatten(0, 1)
+            frames, plan = next_windows(plan, field, pair, count, index)
+            field = self._match_windows(pair, cells, field, self._allowed(frames), budget)
+        return pair, field, closeup
+
+    def _look_closer(self, closeup: Closeup, pair: Oriented, plan: Plan, field: Field) -> tuple[Oriented, Plan, Field]:
+        """Move everything to the close-up. If that enlarges, what was found only guides the next windows."""
+        image, picture = closeup.picture(pair.source, *(PATCH_SIZES[1] * side for side in field.confidence.shape))
+        enlarged = closeup.gain > 1
+        fresh = Plan.fresh(*closeup.carry(plan.proposed, plan.promise, PATCH_SIZES[0]))
+        tried = either(enlarged.expand(plan.promise.numel()), fresh.tried, plan.tried)
+        frames, confidence = closeup.carry(field.frames, field.confidence, PATCH_SIZES[1])
+        return (
+            pair._replace(source=picture, cells=self.encoder(image).cells()[0]),
+            fresh._replace(tried=tried),
+            Field(frames, confidence * torch.where(enlarged, 0.5, 1.0)),
+        )
+
+    def _trust(self, field: Field) -> Tensor:
+        return reliability(field) if self.config.support else field.confidence
 
     def _match_windows(self, pair: Oriented, cells: Tensor, field: Field, frames: Frames, budget: Budget) -> Field:
         level = self.level2
@@ -115,10 +125,10 @@ class Network(nn.Module):
             field, index.flatten(), found.target.flatten(0, 1), linear.flatten(0, 1), found.confidence.flatten()
         )
 
-    def _third_level(self, pair: Oriented, field: Field, budget: Budget) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _third_level(self, pair: Oriented, field: Field, trust: Tensor, budget: Budget) -> tuple[Tensor, ...]:
         """Subdivide the best cells. Returns source and target points, confidence and scale."""
         level = self.level3
-        chosen = best_spread(field.confidence, budget.fine_windows or field.confidence.numel(), discount=0.6)
+        chosen = best_spread(trust.view_as(field.confidence), budget.fine_windows or trust.numel())
         cells = field.frames.take(chosen)
         frames = self._allowed(refit(field, cells.source, 5, 2, chosen)[0])._replace(target=cells.target)
 
@@ -129,21 +139,25 @@ class Network(nn.Module):
             return level.locate(some, level(*map(Patches, windows, masks)), pair.target)
 
         found = _in_chunks(match, len(chosen), budget.chunk // 32**2)
-        confidence, best = (found.confidence * field.confidence.flatten()[chosen, None]).topk(budget.per_window)
-        source, target = (points.gather(1, best[..., None].expand(-1, -1, 2)) for points in found[:2])
-        scale = affine.scale_of(frames.linear)[:, None] * found.gamma.gather(1, best)
-        return source.flatten(0, 1), target.flatten(0, 1), confidence.flatten(), scale.flatten()
+        confidence = found.confidence.sqrt() * trust[chosen, None]
+        scale = affine.scale_of(frames.linear)[:, None]
+        result = (
+            found.source.flatten(0, 1),
+            found.target.flatten(0, 1),
+            confidence.flatten(),
+            (scale * found.gamma).flatten(),
+        )
+        if budget.matches is None:
+            return result
+        worth = (confidence * distinctness(found.confidence, scale) * (confidence >= budget.min_confidence)).flatten()
+        worth, best = worth.topk(min(budget.matches, len(worth)))
+        return result[0][best], result[1][best], result[2][best] * (worth > 0), result[3][best]
 
     def _allowed(self, frames: Frames) -> Frames:
         """Without affine windows, only a fit's change of scale is kept."""
         if self.config.affine_windows:
             return frames
         return frames._replace(linear=affine.isotropic(affine.scale_of(frames.linear)))
-
-
-def _choose(first: Tensor, these: Frames, others: Frames) -> Frames:
-    target = torch.where(first[:, None], these.target, others.target)
-    return Frames(these.source, target, torch.where(first[:, None, None], these.linear, others.linear))
 
 
 def _in_chunks(match: Callable[[slice], Refined], count: int, most: int) -> Refined:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
+import io
 import warnings
 from pathlib import Path
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from pats_ros.errors import InputError, PatsError
 from pats_ros.files import atomic_file
@@ -17,14 +20,25 @@ from pats_ros.matching.matcher import Matcher, in_given_pixels
 VERSION = 1
 
 
+class _FixedShapes(TorchFunctionMode):
+    """Makes sizes constants of the graph. The tracer would otherwise hand them out as tensors."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Size):
+            return torch.Size(int(side) for side in result)
+        return int(result) if func is Tensor.numel else result
+
+
 class _Graph(nn.Module):
     def __init__(self, matcher: Matcher, size: tuple[int, int]) -> None:
         super().__init__()
         self.network, self.budget, self.size = copy.deepcopy(matcher.network).cpu().float(), matcher.budget, size
 
     def forward(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        view0, view1 = (self.network.encode(image, self.budget) for image in (image0, image1))
-        table = in_given_pixels(self.network(view0, view1, self.budget), view0, view1, self.size, self.size)
+        with _FixedShapes():
+            view0, view1 = (self.network.encode(image, self.budget) for image in (image0, image1))
+            table = in_given_pixels(self.network(view0, view1, self.budget), view0, view1, self.size, self.size)
         confidence = table[:, 4] * (table[:, 4] >= self.budget.min_confidence)
         return table[:, :2], table[:, 2:4], confidence, table[:, 5]
 
@@ -40,24 +54,24 @@ def export_onnx(matcher: Matcher, path: Path, size: tuple[int, int]) -> tuple[in
         raise InputError(f"the width and height must be positive, not {size[0]} and {size[1]}")
     width, height = working_size(*size, matcher.budget.size)
     try:
-        import onnxscript  # noqa: F401
+        import onnx
     except ImportError as error:
-        raise PatsError("ONNX export needs two more packages: pip install onnx onnxscript") from error
-    with warnings.catch_warnings():
+        raise PatsError("ONNX export needs one more package: pip install onnx") from error
+    images, file = (torch.zeros(height, width), torch.zeros(height, width)), io.BytesIO()
+    with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        program = torch.onnx.export(
+        # The tracing exporter takes seconds where torch.export takes minutes, and vendor builds of torch have it.
+        torch.onnx.export(
             _Graph(matcher, size).eval(),
-            (torch.zeros(height, width), torch.zeros(height, width)),
+            images,
+            cast(Any, file),
             input_names=["image0", "image1"],
             output_names=["points0", "points1", "confidence", "scale"],
             opset_version=18,
-            dynamo=True,
-            optimize=False,
-            verbose=False,
+            dynamo=False,
         )
-    if program is None:
-        raise PatsError("ONNX export needs torch 2.6 or later")
-    program.model.metadata_props.update(format_version=str(VERSION), preset=matcher.preset)
+    model = onnx.load_from_string(file.getvalue())
+    onnx.helper.set_model_props(model, {"format_version": str(VERSION), "preset": matcher.preset})
     with atomic_file(path) as draft:
-        program.save(draft, external_data=False)
+        draft.write_bytes(model.SerializeToString())
     return width, height

@@ -40,7 +40,7 @@ class Oriented(NamedTuple):
 
 def orient(view0: View, view1: View, votes: Votes, by_votes: bool) -> Oriented:
     """Make the view that the `votes` find wider the source; image 0 if not `by_votes`."""
-    weight = votes.logit.sigmoid() ** 2 * by_votes
+    weight = votes.logit.sigmoid() ** 2 * float(by_votes)
     reverse = (weight * (affine.scale_of(votes.frames.linear).log() + _TIE)).sum() < 0
 
     def pick(first: Tensor, second: Tensor) -> Tensor:

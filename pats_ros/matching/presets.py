@@ -19,19 +19,19 @@ class Budget:
     """The best of those pairs that are kept."""
     windows: tuple[int, ...]
     """Level 2 windows in each pass. Later passes refit and extend what earlier ones found."""
+    closeup: bool
+    """Whether the later passes enlarge the part of the source that a zoomed target shows."""
     fine_windows: int | None
     """Level 3 windows; None gives one to every 8 px sub-patch."""
-    per_window: int
-    """The most matches from one level 3 window, of 16."""
     matches: int | None
-    """The most matches in all; None is no limit."""
+    """The most matches, chosen to be well spread; None keeps every 2 px sub-patch."""
     min_confidence: float
     chunk: int = 1 << 19
     """Pixels of windows that go through the network together. Bounds memory, and leaves the result alone."""
 
 
 PRESETS = {
-    "fast": Budget(512, (0, 2, 4), 500, 768, (24, 24), 600, 2, 1000, 0.2),
-    "accurate": Budget(640, (0, 1, 2, 3, 4), 1000, 2048, (56, 56, 56), 1600, 2, 3000, 0.2),
-    "dense": Budget(640, (0, 1, 2, 3, 4), 1200, 2048, (100, 100, 100, 100), None, 16, None, 0.1),
+    "fast": Budget(448, (0, 2, 4), 400, 640, (18, 18), False, 400, 1000, 0.3),
+    "accurate": Budget(640, (0, 1, 2, 3, 4), 1000, 2048, (48, 56, 56), True, 1100, 2500, 0.33),
+    "dense": Budget(640, (0, 1, 2, 3, 4), 1200, 2048, (100, 100, 100, 100), True, None, None, 0.1),
 }

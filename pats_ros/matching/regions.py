@@ -37,18 +37,18 @@ def flood_fill(feasible: Tensor, steps: int) -> Tensor:
     side = feasible.shape[0]
     middle = torch.arange(side, device=feasible.device) == side // 2
     seed = (middle[:, None] & middle)[..., None]
-    allowed = (feasible | seed).to(torch.uint8)
-    region = allowed * seed.to(torch.uint8)
+    allowed = feasible | seed
+    region = allowed & seed
     for _ in range(steps):
         wide = functional.pad(region, (0, 0, 1, 1, 1, 1))
         region = (region | wide[:-2, 1:-1] | wide[2:, 1:-1] | wide[1:-1, :-2] | wide[1:-1, 2:]) & allowed
-    return region.bool()
+    return region
 
 
 def bounding_box(region: Tensor) -> Tensor:
     """The axis-aligned box (S, S, K) of a connected `region`: its rows crossed with its columns."""
-    cells = region.to(torch.uint8)
-    return (cells.amax(1, keepdim=True) & cells.amax(0, keepdim=True)).bool()
+    cells = region.float()
+    return cells.amax(1, keepdim=True) * cells.amax(0, keepdim=True) > 0
 
 
 def position_weights(plan: Tensor, areas: Tensor, box: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Between the levels (section 3.3): trim the overlapping sub-patches, and choose and align the next windows."""
+"""Between the levels (section 3.3): trim the overlapping sub-patches, and align the next windows."""
 
 from __future__ import annotations
 
@@ -79,11 +79,3 @@ def refit(field: Field, centre: Tensor, side: int, stride: int, anchor: Tensor |
         weights = trust / (1 + miss) ** 2
         linear, shift = affine.fit(u, v, weights, start.linear, 150.0)
     return Frames(centre, origin[:, 0] + shift, linear), weights.sum(1) / closeness.sum(1)
-
-
-def novelty(frames: Frames, tried: Frames) -> Tensor:
-    """(K,) from 0 to 1: how much a window would differ from the one that was last cropped in its place."""
-    unit = affine.scale_of(frames.linear) ** 2
-    moved = squared_length(frames.target - tried.target) / 20.0**2
-    strained = (frames.linear - tried.linear).square().sum((1, 2)) / 0.2**2
-    return 1 - (-(moved + strained) / unit).clamp_min(-20).exp()

@@ -32,6 +32,11 @@ def photograph(rng: np.random.Generator, radiance: NDArray[Any], harshness: floa
         curve = np.cumsum(rng.gamma(1.5, size=7)).astype(np.float32)
         table = np.interp(np.linspace(0, 7, 256), np.arange(8), np.r_[0, curve / curve[-1]]).astype(np.float32)
         image = cv2.GaussianBlur(cv2.LUT(cv2.convertScaleAbs(image, alpha=255), table), (0, 0), 0.4)
+    if sometimes(0.25):  # shading that comes and goes with the sun: dark and bright detail gain unequally
+        detail = image - cv2.GaussianBlur(image, (0, 0), rng.uniform(2, 5))
+        gain = smooth_noise(rng, size, rng.uniform(12, 40))
+        image += (0.45 * gain).clip(-0.9, 1.5) * detail + np.float32(rng.normal(0, 0.4)) * np.abs(detail)
+        image *= 1 + np.float32(rng.uniform(0, 0.12)) * smooth_noise(rng, size, rng.uniform(5, 16))
     if sometimes(0.25):
         image = cv2.filter2D(image, -1, _streak(rng.uniform(2, 11), rng.uniform(0, np.pi)))
     if sometimes(0.35):

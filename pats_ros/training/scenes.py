@@ -39,6 +39,9 @@ def render_pair(rng: np.random.Generator, photos: Photos, size: tuple[int, int])
         grid + np.float32(relief) * (2.5 * smooth_noise(rng, size, 56) + 0.5 * smooth_noise(rng, size, 18))
         for grid in (x, y)
     )
+    if rng.random() < 0.3:  # ledges and recesses, whose parallax all points one way
+        ledges = np.tanh(2.5 * smooth_noise(rng, size, rng.uniform(24, 64)))
+        x0, y0 = (grid + np.float32(rng.normal(0, spread)) * ledges for grid, spread in ((x0, 2.0), (y0, 1.0)))
     owner0, owner1 = rendering.nearest_planes(planes, x0, y0), rendering.nearest_planes(moved, x, y)
     harshness = rng.uniform(0.2, 1)
     image0, image1 = (

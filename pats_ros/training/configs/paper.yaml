@@ -17,6 +17,7 @@ model:
   votes: false
   agreement: false
   affine_windows: false
+  support: false
   confidence_head: false
 losses: {robust_inlier: false, true_area: false}
 level1: {steps: 100000, learning_rate: 0.0001, pairs: 32, reuse: 1, pool: 64}

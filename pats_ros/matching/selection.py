@@ -1,0 +1,51 @@
+"""Which sub-patches are worth subdividing or reporting, judged across windows."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pats_ros.matching import affine
+from pats_ros.matching.subdivision import Field, trim
+
+_NEIGHBOURHOOD = 15
+"""Cells across the square whose confidence supports the cell in its middle."""
+_HALF_SUPPORT = 0.15
+_CLAIM = 16
+"""Pixels across the pieces of the target that source cells compete for."""
+
+
+def reliability(field: Field) -> Tensor:
+    """(H/8, W/8) each cell's confidence, lowered where it is isolated or loses its place in the target.
+
+    Transport stops two sub-patches of one window from filling the same target patch, but not those of two distant
+    windows, which is how repeated structure goes wrong. Here the better supported of them keeps the place.
+    """
+    confidence, (source, target, linear) = field.confidence, field.frames
+    support = confidence.square()[None, None]
+    for kernel in ((1, _NEIGHBOURHOOD), (_NEIGHBOURHOOD, 1)):
+        support = functional.avg_pool2d(support, kernel, 1, (kernel[0] // 2, kernel[1] // 2), count_include_pad=False)
+    strength = (confidence * support[0, 0]).flatten()
+
+    rows, columns = (side * 8 // _CLAIM for side in confidence.shape)
+    x, y = ((target + 0.5) / _CLAIM).floor().long().unbind(1)
+    place = y.clamp(0, rows - 1) * columns + x.clamp(0, columns - 1)
+    winner = trim(place, strength, rows * columns)[place]
+    apart = affine.squared_length(source[winner] - source) > (_CLAIM + 1.5 * _CLAIM / affine.scale_of(linear)) ** 2
+    kept = torch.where(apart, 0.7 * (strength / (strength[winner] + 1e-6)) ** 2, 1.0).view_as(confidence)
+    return confidence * kept * (1 + _HALF_SUPPORT) * support[0, 0] / (support[0, 0] + _HALF_SUPPORT)
+
+
+def distinctness(confidence: Tensor, scale: Tensor) -> Tensor:
+    """(K, 16) from 0 to 1: how much each sub-patch of a level 3 window adds to the more confident ones beside it.
+
+    The best of the window counts in full. The best of each other quarter counts for more the further
+    apart `scale` (K, 1) puts them in the target, and the rest count for nothing.
+    """
+    grid = confidence.view(-1, 1, 4, 4)
+    best_of_window, best_of_quarter = (
+        (grid >= functional.interpolate(functional.max_pool2d(grid, side), scale_factor=float(side))).flatten(1)
+        for side in (4, 2)
+    )
+    return torch.where(best_of_window, 1.0, best_of_quarter * (0.4 * scale).clamp_max(0.9))

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from pats_ros import Matcher
+from pats_ros.matching import images
+from pats_ros.matching.onnx_export import export_onnx
+
+onnxruntime = pytest.importorskip("onnxruntime")
+
+
+@pytest.mark.parametrize("preset", ["fast", "accurate"])
+def test_onnx_runtime_gives_torchs_matches(tmp_path, motorcycle, preset):
+    matcher = Matcher(preset, device="cpu", precision="fp32", size=256)
+    size = export_onnx(matcher, tmp_path / "pats.onnx", motorcycle[0].shape[1::-1])
+    inputs = {f"image{i}": images.resize(images.to_grey(motorcycle[i]), size).astype(np.float32) for i in (0, 1)}
+
+    session = onnxruntime.InferenceSession(tmp_path / "pats.onnx", providers=["CPUExecutionProvider"])
+    points0, points1, confidence, scale = session.run(None, inputs)
+
+    expected, kept = matcher.match(*motorcycle[:2]), confidence > 0
+    table = np.c_[points0, points1, confidence, scale][kept]
+    distance, _ = KDTree(table).query(np.c_[expected.points0, expected.points1, expected.confidence, expected.scale])
+    assert len(expected) > 300
+    assert kept.sum() == pytest.approx(len(expected), rel=0.02)
+    assert (distance < 0.05).mean() > 0.97
