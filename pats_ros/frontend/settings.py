@@ -88,7 +88,7 @@ class Settings:
 
     inlier_threshold: float = _setting(
         Gates.inlier_threshold,
-        "An inlier's largest distance from its epipolar line, in pixels of the image shrunk to VGA's area.",
+        "An inlier's largest distance from its epipolar line, in pixels of the image resized to VGA's area.",
         limits=(0.1, 20),
     )
     min_support: int = _setting(

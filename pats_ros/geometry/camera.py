@@ -13,6 +13,7 @@ from pats_ros.geometry import lenses
 from pats_ros.geometry.arrays import Floats, as_floats, finite_matrix, homogeneous, lengths
 
 _VGA = 640 * 480
+_SMALLEST_PIXEL = 0.5  # Enlarging an image further shows no more.
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -70,8 +71,8 @@ class Camera:
 
     @property
     def vga_pixel(self) -> float:
-        """Pixels to one pixel of this image shrunk to VGA's area. Matching errors, and so thresholds, grow with it."""
-        return max(1.0, (self.width * self.height / _VGA) ** 0.5)
+        """Pixels to a pixel of this image resized to VGA's area, as the matcher's errors and all thresholds are."""
+        return max(_SMALLEST_PIXEL, (self.width * self.height / _VGA) ** 0.5)
 
     def resized(self, width: int, height: int) -> Camera:
         """The camera of this image after resizing."""

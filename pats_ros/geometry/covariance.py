@@ -14,9 +14,9 @@ from pats_ros.geometry.pose import UNOBSERVED, PoseKind
 from pats_ros.geometry.refinement import Fit, across
 
 _NOISE_GAIN = 3.0
-_NOISE_FLOOR = 0.3  # VGA pixels.
-_ROTATION_FLOOR = np.radians(0.05)
-_ROTATION_SHARE = 0.01  # Of the angle turned, as from an error in the focal length.
+_NOISE_FLOOR = 0.1  # VGA pixels.
+_ROTATION_FLOOR = np.radians(0.1)
+_ROTATION_SHARE = 0.008  # Of the angle turned, as from an error in the focal length.
 _DIRECTION_FLOOR = np.radians(0.3)
 _SCALE_SHARE = 0.01  # Of the distance moved, as from an error in the baseline.
 _HIDDEN_PARALLAX = np.radians(3)  # How much of a translation may pass for a rotation, before the matches are seen.

@@ -8,18 +8,20 @@ import numpy as np
 
 from pats_ros.geometry import covariance, residuals, solvers
 from pats_ros.geometry.arrays import Floats
-from pats_ros.geometry.conventions import pose_error
 from pats_ros.geometry.depth import InverseDepths
 from pats_ros.geometry.pose import PoseKind
-from pats_ros.geometry.rays import REGION, Rays
+from pats_ros.geometry.rays import Rays
 from pats_ros.geometry.refinement import refine
 
 FEWEST = 8
 """Matches below which no pose is tried."""
 
 _TURNING = 0.75  # If a rotation explains this share of what a full pose does, the rest may be things that moved.
+_NEARLY_ALL = 0.95
+_CLEAR_PARALLAX, _CERTAIN = 1.0, 5.0  # Degrees.
+_PLANE_SAMPLE = 120
 _SAME = np.radians(2)  # Poses nearer than this are one solution.
-_DECISIVE_Z, _DECISIVE_SHARE = 2.5, 0.02
+_DECISIVE_COUNT, _DECISIVE_SHARE = 2.0, 0.06  # Of independent measurements.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +46,17 @@ def solve(matches: Rays, threshold: float) -> Solution | None:
     sample = matches.sample(solvers.SAMPLE)
     turn = solvers.rotation(sample, threshold)
     turning = agreeing(turn, matches, threshold)
-    if turning < _TURNING * len(matches) and (start := solvers.relative(sample, threshold)) is not None:
-        best, *others = _ranked(start, sample, matches, threshold)
-        if turning < _TURNING * agreeing(best, matches, threshold):
-            return _direction(best, others, matches, threshold)
+    if turning < _NEARLY_ALL * len(matches) and (start := solvers.relative(sample, threshold)) is not None:
+        moving = _direction(_ranked(start, sample, matches, threshold), matches, threshold)
+        if moving and (turning < _TURNING * agreeing(moving.pose, matches, threshold) or _certain(moving, sample)):
+            return moving
     return _rotation(turn, matches, threshold)
+
+
+def _certain(moving: Solution, matches: Rays) -> bool:
+    """Whether most of the scene shows the translation, though a rotation could mimic it there, as on a far wall."""
+    parallax = np.degrees(np.median(residuals.parallax(moving.pose, matches)))
+    return parallax > _CLEAR_PARALLAX and covariance.uncertainty(moving.kind, moving.pose, moving.covariance) < _CERTAIN
 
 
 def _rotation(start: Floats, matches: Rays, threshold: float) -> Solution | None:
@@ -61,7 +69,8 @@ def _rotation(start: Floats, matches: Rays, threshold: float) -> Solution | None
     return Solution(PoseKind.ROTATION_ONLY, fit.pose, covariance.of_rotation(fit))
 
 
-def _direction(start: Floats, others: list[Floats], matches: Rays, threshold: float) -> Solution | None:
+def _direction(ranked: list[Floats], matches: Rays, threshold: float) -> Solution | None:
+    start, *others = ranked
     near = matches[residuals.errors(start, matches) < 1.5 * threshold]
     if len(near) < FEWEST:
         return None
@@ -83,12 +92,12 @@ def _ranked(start: Floats, sample: Rays, matches: Rays, threshold: float) -> lis
     inliers = sample[np.abs(residuals.epipolar(start, sample)) < 1.5 * threshold]
     if len(inliers) < FEWEST:
         return poses
-    for twin in solvers.planar(inliers, threshold):
+    for twin in solvers.planar(inliers.sample(_PLANE_SAMPLE), threshold):
         depth0, depth1 = residuals.depths_along_rays(twin, inliers)
         if np.mean((depth0 > 0) & (depth1 > 0)) < 0.5 or any(_apart(twin, pose) < _SAME for pose in poses):
             continue
-        found = solvers.polished(twin, sample[residuals.errors(twin, sample) < 3 * threshold], threshold)
-        if found is not None:
+        near = sample[residuals.errors(twin, sample) < 3 * threshold]
+        if len(near) >= FEWEST and (found := solvers.polished(twin, near, threshold)) is not None:
             poses.append(found)
     if len(poses) == 1:
         return poses
@@ -102,15 +111,13 @@ def _costs(pose: Floats, matches: Rays, threshold: float) -> Floats:
 
 
 def _beats(pose: Floats, rival: Floats, matches: Rays, threshold: float) -> bool:
-    """Whether `pose` fits better in enough separate regions that chance is no explanation: a paired z test."""
-    own, weights = _costs(pose, matches, threshold), matches.weights()
-    gains = weights * (_costs(rival, matches, threshold) - own)
-    regions = max((np.unique(cells, return_inverse=True)[1] for cells in matches.cells(REGION)), key=np.max)
-    chance = np.linalg.norm(np.bincount(regions, gains))
-    return bool(gains.sum() > max(_DECISIVE_Z * chance, _DECISIVE_SHARE * float(weights @ (1 - own))))
+    """Whether `pose` explains clearly more. Small errors do not count: motion blur alone makes them favour one twin."""
+    weights = matches.weights()
+    own, other = (weights @ (1.5 - residuals.errors(each, matches) / threshold).clip(0, 1) for each in (pose, rival))
+    return bool(own - other > max(_DECISIVE_COUNT, _DECISIVE_SHARE * own))
 
 
 def _apart(pose: Floats, other: Floats) -> float:
     """Radians between two rotations or two unit translations, whichever differ more."""
-    step = pose_error(pose, other)
-    return float(max(2 * np.arcsin(min(float(np.linalg.norm(step[:3])) / 2, 1)), np.linalg.norm(step[3:])))
+    cosines = (np.vdot(pose[:3, :3], other[:3, :3]) - 1) / 2, pose[:3, 3] @ other[:3, 3]
+    return float(np.arccos(np.clip(min(cosines), -1, 1)))

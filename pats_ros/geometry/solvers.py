@@ -19,7 +19,7 @@ SAMPLE = 400
 # The points are on the plane z = 1 already. They are scaled to about pixels, for which PoseLib's tolerances are made.
 _FOCAL = 500.0
 _CAMERA = {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [_FOCAL, 0, 0]}
-_RANSAC = {"min_iterations": 100, "max_iterations": 1500, "success_prob": 0.999}
+_RANSAC = {"min_iterations": 60, "max_iterations": 1500, "success_prob": 0.999}
 _ROTATION_TRIALS = 64
 
 

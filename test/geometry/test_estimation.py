@@ -113,6 +113,13 @@ def test_a_flat_scene_never_gives_the_twin():
     assert set(outcomes) == {Status.OK, Status.AMBIGUOUS} and outcomes.count(Status.OK) >= 12
 
 
+@pytest.mark.parametrize("blur", [(1, 0.1), (0.1, 1)])
+def test_motion_blur_does_not_choose_a_twin(blur):
+    matches = observe(pose((0, -5, 0), (0.7, 0, 0.9)), surface=wall(), noise=0, outliers=0)
+    matches.points1[:] += np.random.default_rng(0).normal(0, 0.6, (len(matches), 2)) * blur
+    assert estimate_pose(matches, PINHOLE).status == Status.AMBIGUOUS
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_twin_is_told_apart_by_sideways_motion_by_relief_or_by_depth(seed):
     sideways, oblique = pose((0, -8, 0), (1, 0.1, 0.1)), pose((0, -5, 0), (0.5, 0, 0.9))
@@ -224,6 +231,25 @@ def test_degenerate_matches_give_no_pose_and_finite_evidence(matches, depth):
     result = estimate_pose(matches, PINHOLE, depth0=depth)
     assert not result.accepted and result.reason and np.isfinite(astuple(result.evidence)).all()
     assert len(result.inliers) == result.evidence.matches
+
+
+def test_with_the_gates_open_any_matches_give_a_sound_pose_or_none():
+    gates, kinds = Gates(1.5, 0, 0, 0, 0, 180), set()
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        motion = pose(rng.normal(0, 8, 3), rng.normal(0, 1, 3) * rng.choice([0, 0.01, 0.5]))
+        camera, count = list(LENSES.values())[seed % 4], rng.choice([8, 12, 30, 150])
+        surface, noise, outliers = rng.choice([hills, wall()]), rng.choice([0, 0.5, 3]), rng.choice([0, 0.5, 1])
+        matches = observe(motion, camera, None, surface, count, noise, outliers, seed)
+        depth = DEPTH[::8, ::8] * rng.choice([1, 1e-3, 1e4]) if seed % 3 else None
+        result = estimate_pose(matches[rng.integers(count, size=count)], camera, depth0=depth, gates=gates)
+        kinds.add(result.kind)
+        assert np.isfinite(astuple(result.evidence)).all()
+        if result.accepted:
+            assert np.linalg.det(result.pose_1_in_0) == pytest.approx(1)
+            assert np.array_equal(result.covariance, result.covariance.T)
+            assert np.isfinite(np.linalg.cholesky(result.covariance)).all()
+    assert kinds == set(PoseKind)
 
 
 def test_points_that_are_not_finite_are_outliers():
