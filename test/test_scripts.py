@@ -7,6 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 EXEC = ROOT / "scripts" / "exec"
+PYTHON = '[[ "$*" != *executable* ]] || echo "$0"'  # Passes every check, and says where it lies.
 SHELL_TOOLS = ("bash", "cat", "cut", "dirname", "ls", "readlink", "realpath", "sha256sum")
 
 
@@ -24,7 +25,7 @@ def test_exec_becomes_the_command_in_the_callers_folder_and_prints_nothing(tmp_p
         ("c++", None, "apt install build-essential"),
         ("cmake", None, "apt install cmake"),
         ("python3", None, "apt install python3"),
-        ("python3", 'echo "$0"; [[ "$*" != *ensurepip* ]]', "apt install python3-venv"),
+        ("python3", f'{PYTHON}; [[ "$*" != *ensurepip* ]]', "apt install python3-venv"),
         ("uname", "[[ $1 == -s ]] && echo Linux || echo aarch64", "install ROS 2 Humble or Jazzy"),
         ("uname", "echo Darwin", "pip install ."),
     ],
@@ -32,7 +33,7 @@ def test_exec_becomes_the_command_in_the_callers_folder_and_prints_nothing(tmp_p
 def test_a_machine_that_lacks_something_is_told_what_to_install(tmp_path, tool, stand_in, advice):
     for name in SHELL_TOOLS:
         (tmp_path / name).symlink_to(shutil.which(name))
-    machine = dict.fromkeys(("cc", "c++", "make", "cmake"), "true") | {"python3": 'echo "$0"'}
+    machine = dict.fromkeys(("cc", "c++", "make", "cmake"), "true") | {"python3": PYTHON}
     machine |= {"uname": "[[ $1 == -s ]] && echo Linux || echo x86_64", tool: stand_in}
     for name, script in machine.items():
         if script:

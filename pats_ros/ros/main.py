@@ -29,6 +29,7 @@ def main(**options: Any) -> NoReturn:
     try:
         node = MatcherNode(**options)
     except (PatsError, MemoryError) as error:
+        rclpy.shutdown()
         _fail(error)
 
     signals: list[None] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -42,6 +43,13 @@ class MatcherNode(Node):
 
     def __init__(self, load: Callable[[Settings, int], Any] = load_matcher, **options: Any) -> None:
         super().__init__("matcher", **{"namespace": "pats", **options})
+        try:
+            self._start(load)
+        except Exception:
+            self.destroy_node()  # Or DDS leaves its shared memory behind at each failed start.
+            raise
+
+    def _start(self, load: Callable[[Settings, int], Any]) -> None:
         self._config = config = Parameters(self)
         self.health = Health(self.get_logger().warning)
         self._outputs = outputs = Outputs(self, self.health)
@@ -77,7 +85,7 @@ class MatcherNode(Node):
         # A node that serves only requests has no streams to miss.
         problem = streams.problem() if streams and (streams.heard or not self._requests.heard) else None
         if problem:
-            self.health.warn("pairing", f"no pairs: {problem}")
+            self.health.warn(re.sub(r"[\d.]+ ms", "", problem), f"no pairs: {problem}")  # A new cause is told at once.
             if level < ERROR:
                 level, message = WARN, f"no pairs: {problem}"
         figures = {

@@ -20,8 +20,8 @@ from pats_ros.ros.subscriptions import CalibrationInput, ImageInput
 from pats_ros.ros.synchronizer import best_synchronizer
 from pats_ros.ros.worker import Job, Worker
 
-CALIBRATION_WAIT = 1.0
-"""Seconds that the first pair waits for a CameraInfo that has a publisher."""
+FIRST_CALIBRATION_WAIT, CALIBRATION_WAIT = 1.0, 0.05
+"""Seconds that the first pair, and a later one, waits for a CameraInfo that seems to be on its way."""
 
 
 class Streams:
@@ -36,20 +36,19 @@ class Streams:
         self._processor = StreamProcessor(pipeline)
         names = {name for scale in ("depth0", "image1") for name in stream_inputs(parameters.settings, [scale])}
         qos = parameters["reliability"], parameters["sync_queue_size"]
+        # These come first, so that the executor serves them before images that arrived with them.
+        self._calibrations = {
+            name: CalibrationInput(node, _info_name(name), worker.wake, *qos) for name in names if name != "depth0"
+        }
         self._images = {
             name: ImageInput(node, name, _suffix(name), partial(self._receive, name), parameters["transport"], *qos)
             for name in sorted(names)
-        }
-        self._calibrations = {
-            name: CalibrationInput(node, _info_name(name), worker.wake, *qos)
-            for name in self._images
-            if name != "depth0"
         }
         self.heard = False
         """Whether any image has come."""
         self._unused: dict[str, Any] = {}  # Each topic's latest message, unless it is in a pair.
         self._missed_since: dict[str, float] = {}  # When a topic first let image0 go alone.
-        self._calibration_deadline: float | None = None
+        self._first_deadline: float | None = None
         self._first_epoch = 0  # Of the present pairer.
         self._names = self._choose()
         self._pairer = self._new_pairer()
@@ -127,11 +126,13 @@ class Streams:
 
     def _submit(self, messages: dict[str, Any], epoch: int) -> None:
         calibrations = {name: self._calibrations[name] for name in messages if name in self._calibrations}
-        if self._calibration_deadline is None:
-            self._calibration_deadline = time.monotonic() + CALIBRATION_WAIT
+        arrivals = [each.expect(messages[name]) for name, each in calibrations.items()]
+        now = time.monotonic()
+        if self._first_deadline is None:
+            self._first_deadline = now + FIRST_CALIBRATION_WAIT
 
         def ready() -> bool:
-            return not any(each.awaited for each in calibrations.values())
+            return all(arrived() for arrived in arrivals)
 
         def run() -> Result | None:
             infos = {_info_name(name): each.info_for(messages[name]) for name, each in calibrations.items()}
@@ -140,7 +141,8 @@ class Streams:
         second = "image1" if self._parameters["mode"] == "pair" else "image0"
         views = view_from_message(messages["image0"]), view_from_message(messages[second])
         self._health.count("pairs")
-        self._worker.submit(Job(Source.STREAM, run, views, ready=ready, deadline=self._calibration_deadline))
+        deadline = max(self._first_deadline, now + CALIBRATION_WAIT)
+        self._worker.submit(Job(Source.STREAM, run, views, ready=ready, deadline=deadline))
 
 
 def _info_name(image: str) -> str:

@@ -79,7 +79,7 @@ class ImageInput:
         self, node: Node, name: str, suffix: str, take: Callable[[Any], None], transport: str, *qos: Any
     ) -> None:
         self._take = take
-        self._recent: deque[tuple[int, type]] = deque(maxlen=64)
+        self._recent: deque[tuple[int, bool, float]] = deque(maxlen=64)  # Stamp, whether raw, and arrival.
         self._doubled_until = 0.0
         twin = f"{name}/{suffix}"
         if node.resolve_topic_name(twin) == node.resolve_topic_name(twin, only_expand=True):
@@ -104,14 +104,13 @@ class ImageInput:
 
     def _receive(self, message: Any) -> None:
         now, stamp, raw = time.monotonic(), stamp_ns(message.header), isinstance(message, Image)
-        twin = (stamp, CompressedImage if raw else Image)
-        doubled = twin in self._recent
-        if doubled or (raw and now < self._doubled_until):
+        twin = next((each for each in self._recent if each[:2] == (stamp, not raw) and now - each[2] < PATIENCE), None)
+        if twin or (raw and now < self._doubled_until):
             self._doubled_until = now + PATIENCE
-        if doubled:
+        if twin:
             self._recent.remove(twin)
         else:
-            self._recent.append((stamp, type(message)))
+            self._recent.append((stamp, raw, now))
             self._take(message)
 
 
@@ -121,21 +120,30 @@ class CalibrationInput:
     def __init__(self, node: Node, name: str, heard: Callable[[], None], *qos: Any) -> None:
         self._recent: tuple[Any, ...] = ()  # Replaced whole, because the worker thread reads it.
         self._heard = heard
+        self._previous: Any = None
         self._subscription = Subscription(node, name, (CameraInfo,), self._receive, *qos)
-
-    @property
-    def awaited(self) -> bool:
-        """Whether there is a publisher whose first message has yet to come."""
-        return self._subscription.published and not self._recent
 
     def adapt(self) -> None:
         """Follow the publishers."""
         self._subscription.adapt()
 
+    def expect(self, image: Any) -> Callable[[], bool]:
+        """A test of whether the next image's CameraInfo is here, since DDS keeps no order between topics.
+
+        It is worth waiting for if it is the publisher's first, or if the image before had one of its own.
+        """
+        stamp, previous = image.header.stamp, self._previous
+        self._previous = stamp
+        if previous is not None and self._stamped(previous) is not None:
+            return lambda: self._stamped(stamp) is not None
+        return lambda: bool(self._recent) or not self._subscription.published
+
     def info_for(self, image: Any) -> Any:
         """The CameraInfo with this image's stamp, or else the latest, or else None."""
-        recent = self._recent
-        return next((info for info in recent if info.header.stamp == image.header.stamp), recent[0] if recent else None)
+        return self._stamped(image.header.stamp) or next(iter(self._recent), None)
+
+    def _stamped(self, stamp: Any) -> Any:
+        return next((info for info in self._recent if info.header.stamp == stamp), None)
 
     def _receive(self, message: Any) -> None:
         self._recent = (message, *self._recent[:9])

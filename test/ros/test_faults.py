@@ -48,17 +48,17 @@ def test_each_bad_image_fails_its_pair_with_the_cause_and_the_next_pair_works(ri
     for topic, cause, spoil in faults:
         messages, name = rig.pair(), topic[:6]
         messages[topic] = spoil(messages.pop(name))
-        matches, pose = rig.match(messages)
+        matches, pose = rig.answer(**messages)
         assert (pose.kind, pose.status, len(matches.points0)) == (pose.NONE, pose.STATUS_BAD_INPUT, 0)
         assert name in pose.reason and cause in pose.reason
         assert pose.header.stamp == messages[topic].header.stamp
-    assert_true_pose(rig.match(rig.pair())[1])
+    assert_true_pose(rig.answer(**rig.pair())[1])
     assert rig.status()[1]["last error"] == pose.reason
     assert sum(cause in rig.server.output for _, cause, _ in faults) < len(faults), "warnings are not throttled"
 
 
 def test_a_blank_image_gives_no_pose_and_is_no_error(rig):
-    _, pose = rig.match(rig.pair(second=np.full((360, 480), 128, np.uint8)))
+    _, pose = rig.answer(**rig.pair(second=np.full((360, 480), 128, np.uint8)))
     assert pose.kind == pose.NONE
     assert pose.STATUS_TOO_FEW_MATCHES <= pose.status < pose.STATUS_BAD_INPUT
 
@@ -72,9 +72,9 @@ def test_a_blank_image_gives_no_pose_and_is_no_error(rig):
     ],
 )
 def test_a_fault_in_the_matcher_fails_one_pair_and_diagnostics_tell(rig, width, status, cause):
-    matches, pose = rig.match(with_width(rig, width))
+    matches, pose = rig.answer(**with_width(rig, width))
     assert (pose.kind, pose.status, len(matches.scale)) == (pose.NONE, status, 0)
     assert cause in pose.reason
-    assert_true_pose(rig.match(rig.pair())[1])
+    assert_true_pose(rig.answer(**rig.pair())[1])
     assert rig.status(lambda _, values: cause in values["last error"])[0].level == DiagnosticStatus.ERROR
     assert len(rig.poses) == len(rig.matches) == 2

@@ -26,7 +26,7 @@ def test_arguments_remap_topics_and_go_before_the_parameter_file(tmp_path):
         with Rig(SimpleNamespace(namespace=namespace, process=process, output="")) as rig:
             messages = rig.pair()
             messages["left"] = messages.pop("image0")
-            assert_true_pose(rig.match(messages)[1])
+            assert_true_pose(rig.answer(**messages)[1])
             request = GetParameters.Request(names=["preset", "sync_slop"])
             preset, slop = rig.call("matcher/get_parameters", GetParameters, request).values
             assert (preset.string_value, slop.integer_value) == ("fast", 1)

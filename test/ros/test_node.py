@@ -14,14 +14,14 @@ from support.live import TRUTH, assert_true_pose, view
 
 
 def test_the_pose_is_that_of_camera_1_in_camera_0_both_ways(rig):
-    assert_true_pose(rig.match(rig.pair())[1], TRUTH)
-    assert_true_pose(rig.match(rig.pair(view(1)[0], view(0)[0]))[1], np.linalg.inv(TRUTH))
+    assert_true_pose(rig.answer(**rig.pair())[1], TRUTH)
+    assert_true_pose(rig.answer(**rig.pair(view(1)[0], view(0)[0]))[1], np.linalg.inv(TRUTH))
 
 
 def test_both_results_carry_view_1s_stamp_and_view_0s_frame(rig):
     messages = rig.pair()
     messages["image1"].header.stamp.nanosec = 5_000_000
-    for result in rig.match(messages):
+    for result in rig.answer(**messages):
         assert (result.header.stamp, result.header.frame_id) == (messages["image1"].header.stamp, "left")
         assert (result.view0.header, result.view1.header) == (messages["image0"].header, messages["image1"].header)
         assert (result.view1.width, result.view1.height) == room.CAMERA.size
@@ -29,7 +29,7 @@ def test_both_results_carry_view_1s_stamp_and_view_0s_frame(rig):
 
 
 def test_inliers_land_where_the_true_depth_puts_them(rig):
-    matches, pose = rig.match(rig.pair())
+    matches, pose = rig.answer(**rig.pair())
     points0, points1 = (np.reshape(points, (-1, 2)) for points in (matches.points0, matches.points1))
     inliers = np.array(matches.inliers, bool)
     assert len(points0) == len(points1) == len(inliers) == len(matches.scale) == len(matches.confidence) == pose.matches
@@ -46,13 +46,13 @@ def test_a_4k_image_in_mid_stream_gives_points_in_its_own_pixels(rig):
     header, grey = messages["image1"].header, cv2.cvtColor(view(1)[0], cv2.COLOR_RGB2GRAY)
     messages["image1"] = picture(cv2.resize(grey, size), header)
     messages["camera_info1"] = camera_info_message(room.CAMERA.resized(*size), header)
-    matches, pose = rig.match(messages)
+    matches, pose = rig.answer(**messages)
     assert_true_pose(pose)
     assert np.median(matches.scale) == pytest.approx(8, rel=0.3)
 
 
 def test_a_camera_info_of_zeros_gives_matches_and_no_pose(rig):
-    matches, pose = rig.match(rig.pair() | {"camera_info1": CameraInfo()})
+    matches, pose = rig.answer(**rig.pair() | {"camera_info1": CameraInfo()})
     assert len(matches.confidence) > 200
     assert (pose.kind, pose.status) == (pose.NONE, pose.STATUS_UNCALIBRATED)
     assert "uncalibrated" in pose.reason
@@ -61,7 +61,7 @@ def test_a_camera_info_of_zeros_gives_matches_and_no_pose(rig):
 def test_points_and_debug_image_go_to_whoever_listens(rig):
     clouds, pictures = rig.listen("points", PointCloud2), rig.listen("debug_image", Image)
     rig.status()
-    _, pose = rig.match(rig.pair())
+    _, pose = rig.answer(**rig.pair())
     rig.wait(lambda: clouds and pictures)
     for subscription in list(rig.node.subscriptions)[-2:]:
         rig.node.destroy_subscription(subscription)

@@ -18,12 +18,12 @@ def test_every_parameter_has_a_description(rig):
 
 
 def test_a_threshold_and_the_preset_change_while_running(rig):
-    fast = rig.match(rig.pair())[1]
+    fast = rig.answer(**rig.pair())[1]
     assert rig.set("min_spread", 1).successful  # A whole number will do.
-    assert rig.match(rig.pair())[1].status == fast.STATUS_LOW_SPREAD
+    assert rig.answer(**rig.pair())[1].status == fast.STATUS_LOW_SPREAD
     rig.restore()
     assert rig.set("preset", "accurate").successful
-    accurate = rig.match(rig.pair())[1]
+    accurate = rig.answer(**rig.pair())[1]
     assert_true_pose(accurate)
     assert accurate.matches > fast.matches
 

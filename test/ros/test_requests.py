@@ -57,7 +57,7 @@ def test_unknown_broken_oversized_and_evicted_keyframes_are_answered_with_the_ca
 def test_a_burst_gets_one_answer_each_and_the_stream_is_served_meanwhile(rig):
     rig.set("request_queue_size", 5)
     first, second, messages = rig.store(0), rig.store(1), rig.pair()
-    rig.match(rig.pair())
+    rig.answer(**rig.pair())
     rig.forget()
     for request_id in range(1, 601):
         rig.send(requests=MatchRequest(request_id=request_id, id0=first, id1=second))

@@ -44,7 +44,7 @@ def test_log_and_diagnostics_name_the_silent_topic_and_then_the_stamp_gap(remapp
     told(f"no messages on {rig.server.namespace}/image1", ("cam/raw", 1))
     told("are zero", ("cam/raw", 1), ("image1", 0))
     told("is 250.0 ms", ("cam/raw", 1), ("image1", 1.25))
-    assert "no pairs: no messages on" in rig.server.output
+    assert all(words in rig.server.output for words in ("no pairs: no messages on", "are zero", "is 250.0 ms"))
     assert not rig.poses
 
 
@@ -81,18 +81,17 @@ def test_an_input_may_be_remapped_straight_to_a_compressed_topic():
         rig.status()
         messages = rig.pair()
         messages["cam/compressed"] = compressed(view(0)[0], messages.pop("image0").header)
-        assert_true_pose(rig.match(messages)[1])
+        assert_true_pose(rig.answer(**messages)[1])
         assert "Traceback" not in rig.server.output
 
 
 def test_frames_on_both_transports_count_once_and_the_compressed_topic_is_left(rig):
     twins = [rig.connect(f"image{index}/compressed", CompressedImage) for index in (0, 1)]
     messages = rig.pair()
-    rig.match(messages)
-    for index, twin in enumerate(twins):
-        twin.publish(compressed(view(index)[0], messages[f"image{index}"].header))
+    copies = {f"image{i}/compressed": compressed(view(i)[0], messages[f"image{i}"].header) for i in (0, 1)}
+    rig.send(**messages | copies)
     rig.wait(lambda: not any(twin.get_subscription_count() for twin in twins))
-    rig.wait(lambda: all(twin.get_subscription_count() for twin in twins))
+    rig.wait(lambda: rig.poses and all(twin.get_subscription_count() for twin in twins))
     assert len(rig.poses) == 1
 
 

@@ -73,12 +73,6 @@ class Rig(Client):
         images = (view(index)[0] if pixels is None else pixels for index, pixels in enumerate((first, second)))
         return pair_messages(*(SimpleNamespace(image=image, camera=camera) for image in images), next(self.clock))
 
-    def match(self, messages):
-        """The answer to a pair whose calibration has gone ahead, since DDS keeps no order between topics."""
-        self.send(**{topic: message for topic, message in messages.items() if "info" in topic})
-        self.spin(0.03)
-        return self.answer(**{topic: message for topic, message in messages.items() if "info" not in topic})
-
     def store(self, index, depth=False):
         """Send one of `PLACES` as a keyframe, and return its id."""
         id, (image, metres) = next(self.ids), view(index)
