@@ -77,6 +77,7 @@ def _hloc(args: argparse.Namespace) -> str:
 
 def _colmap(args: argparse.Namespace) -> str:
     colmap.load_pycolmap()
+    colmap.check_not_open(args.out)
     scene = _calibrated(read_scene(args.source, args.images), args.camera)
     graph = merge_keypoints(scene.names, _match(scene, args, args.max_matches), args.cell)
     return f"{_describe(graph)}; {colmap.write_database(args.out, scene, graph)} pairs verified"

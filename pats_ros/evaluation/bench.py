@@ -13,6 +13,7 @@ import re
 import resource
 import signal
 import sys
+import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -40,7 +41,7 @@ def measure(specs: Sequence[MatcherSpec], pairs: Sequence[Images], rounds: int, 
     stages: dict[MatcherSpec, list[dict[str, float]]] = {spec: [] for spec in specs}
     context = multiprocessing.get_context("spawn")
     with ExitStack() as stack:
-        workers = {spec: stack.enter_context(ProcessPoolExecutor(1, context, _leave_ctrl_c)) for spec in specs}
+        workers = {spec: stack.enter_context(ProcessPoolExecutor(1, context, _follow_parent)) for spec in specs}
 
         def ask(spec: MatcherSpec, task: Any, *arguments: Any) -> Any:
             time.sleep(_SETTLE)
@@ -98,8 +99,16 @@ def _proc_field(path: str, name: str) -> str | None:
 # What follows runs in the matchers' processes.
 
 
-def _leave_ctrl_c() -> None:
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @cache

@@ -57,6 +57,13 @@ def test_colmap_registers_every_image_where_it_was(room, export, tmp_path):
     np.testing.assert_allclose(unit_size(centres), unit_size(TRUE_CENTRES), atol=0.03)
 
 
+def test_an_open_database_is_not_replaced(room, export, tmp_path, capsys):
+    pycolmap = pytest.importorskip("pycolmap")
+    with pycolmap.Database.open(tmp_path / "a.db"):
+        assert export("colmap", room, tmp_path / "a.db") == 1
+    assert "is open" in capsys.readouterr().err
+
+
 def test_hloc_files_hold_true_matches_half_a_pixel_from_colmaps(room, export, tmp_path):
     h5py, pycolmap = pytest.importorskip("h5py"), pytest.importorskip("pycolmap")
     names = tmp_path / "names.txt"

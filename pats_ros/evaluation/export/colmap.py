@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pats_ros.errors import PatsError
+from pats_ros.errors import InputError, PatsError
 from pats_ros.evaluation.experiments.scoring import progress
 from pats_ros.evaluation.export.keypoints import KeypointGraph
 from pats_ros.evaluation.extras import require
@@ -35,6 +35,13 @@ def camera_of(scene: Scene, name: str) -> Any:
     camera = pycolmap.Camera(model=known.model, width=known.width, height=known.height, params=list(known.params))
     camera.has_prior_focal_length = True
     return camera
+
+
+def check_not_open(path: Path) -> None:
+    """SQLite would apply the journal of an open or crashed database to the file that replaces it."""
+    journal = Path(f"{path}-wal")
+    if journal.exists() and journal.stat().st_size:
+        raise InputError(f"{path} is open or was not closed: close COLMAP, delete {journal}, or choose another --out")
 
 
 def write_database(path: Path, scene: Scene, graph: KeypointGraph) -> int:
