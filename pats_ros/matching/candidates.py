@@ -85,7 +85,7 @@ def _nearest(small: Layer, full: Layer, pages: Tensor, step: int, count: int) ->
     ]
     shrink = pages[0, :2] / pages[step, :2]
     return Candidates(
-        (centres(*small.saliency.shape, 8, device)[queries] + 0.5) * shrink - 0.5,
+        (centres(len(small.saliency), small.saliency.shape[1], 8, device)[queries] + 0.5) * shrink - 0.5,
         (torch.stack([x, y], -1) + within_cell) * 8 + 3.5,
         torch.full_like(best, -step * math.log(2) / 2),
         torch.stack(cues, -1),

@@ -77,12 +77,12 @@ class _Round(nn.Module):
         known = shape.detach()
         theirs = functional.embedding(others, known.flatten(1))
         gain = fixed[..., 0].exp()
-        by_theirs = sum(
+        x, y = (  # the squared error of each step under the neighbour's own map
             (v[..., axis] - gain * (theirs[..., 2 * axis] * u[..., 0] + theirs[..., 2 * axis + 1] * u[..., 1])) ** 2
             for axis in (0, 1)
         )
         by_mine = squared_length(v - affine.transform(known, u))
-        geometry = torch.cat([fixed, _log(torch.stack([by_mine, by_theirs], -1))], -1)
+        geometry = torch.cat([fixed, _log(torch.stack([by_mine, x + y], -1))], -1)
 
         mine, heard = self.ends(state).chunk(2, -1)
         edge = (self.edge(geometry) + mine[:, None] + functional.embedding(others, heard)).relu()

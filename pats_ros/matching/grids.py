@@ -41,16 +41,22 @@ def peak(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return best, x, y
 
 
-def best_spread(score: Tensor, count: int, shift: int = 0, discount: float = 0.3) -> Tensor:
-    """Flat indices of the `count` best cells of a non-negative (H, W) grid, preferring the best of each 2 x 2 block.
+def best_spread(score: Tensor, count: int, discounts: tuple[float, ...] = (0.3,), shift: int = 0) -> Tensor:
+    """Flat indices of the `count` best cells of a non-negative (H, W) grid, spread over it.
 
-    `shift` moves the blocks by that many cells.
+    A cell that is not the best of its 2 x 2 block is scaled by the first of `discounts`, one that is not the best of
+    its 4 x 4 block by the second, and so on. `shift` moves the blocks by that many cells.
     """
     rows, columns = score.shape
-    padded = nn.functional.pad(score, (shift, (columns + shift) % 2, shift, (rows + shift) % 2))
-    leaders = nn.functional.interpolate(nn.functional.max_pool2d(padded[None, None], 2), scale_factor=2.0)
-    leaders = leaders[0, 0, shift : shift + rows, shift : shift + columns]
-    return torch.where(score >= leaders, score, score * discount).flatten().topk(min(count, rows * columns)).indices
+    worth = score
+    for octave, discount in enumerate(discounts, 1):
+        side = 2**octave
+        padded = nn.functional.pad(score[None, None], (shift, -(columns + shift) % side, shift, -(rows + shift) % side))
+        leaders = nn.functional.interpolate(nn.functional.max_pool2d(padded, side), scale_factor=float(side))
+        worth = torch.where(
+            score >= leaders[0, 0, shift : shift + rows, shift : shift + columns], worth, worth * discount
+        )
+    return worth.flatten().topk(min(count, rows * columns)).indices
 
 
 class GridConv(nn.Conv2d):

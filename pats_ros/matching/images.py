@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +31,7 @@ def to_grey(image: NDArray[np.generic]) -> NDArray[np.uint8]:
         raise InputError(f"an image must be a NumPy array of numbers, not {found}")
     if image.size == 0 or not (image.ndim == 2 or (image.ndim == 3 and image.shape[2] in (1, 3, 4))):
         raise InputError(f"an image must be (H, W), (H, W, 3) or (H, W, 4) and not empty, not {image.shape}")
-    pixels = np.ascontiguousarray(image, np.uint8 if image.dtype == np.uint8 else np.float32)
+    pixels: NDArray[Any] = np.ascontiguousarray(image, np.uint8 if image.dtype == np.uint8 else np.float32)
     if pixels.ndim == 3:
         pixels = pixels[..., 0] if pixels.shape[2] == 1 else cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
     if pixels.dtype != np.uint8:

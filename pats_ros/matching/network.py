@@ -128,7 +128,7 @@ class Network(nn.Module):
     def _third_level(self, pair: Oriented, field: Field, trust: Tensor, budget: Budget) -> tuple[Tensor, ...]:
         """Subdivide the best cells. Returns source and target points, confidence and scale."""
         level = self.level3
-        chosen = best_spread(trust.view_as(field.confidence), budget.fine_windows or trust.numel())
+        chosen = best_spread(trust.view_as(field.confidence), budget.fine_windows or trust.numel(), (0.5, 0.6))
         cells = field.frames.take(chosen)
         frames = self._allowed(refit(field, cells.source, 5, 2, chosen)[0])._replace(target=cells.target)
 

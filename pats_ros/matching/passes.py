@@ -45,7 +45,7 @@ def next_windows(plan: Plan, field: Field, pair: Oriented, count: int, index: in
         priority = 0.5 * priority * _novelty(frames, plan.tried) * (1 - matched) ** 2
         frames, priority = either(grown > priority, fitted, frames), torch.maximum(grown, priority)
     priority = priority * pair.source_patches.valid[0] * within(frames.target, pair.target.size)
-    chosen = best_spread(priority.view_as(plan.promise), count, index % 2)
+    chosen = best_spread(priority.view_as(plan.promise), count, shift=index % 2)
     taken = torch.zeros_like(priority).index_fill(0, chosen, 1) > 0
     promise = plan.promise * ~taken.view_as(plan.promise) if index == 0 else plan.promise
     return frames.take(chosen), Plan(plan.proposed, promise, either(taken, frames, plan.tried))

@@ -21,7 +21,7 @@ def choose_device(name: str | torch.device) -> torch.device:
     """`auto` is CUDA where there is one."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if not re.fullmatch(r"cpu|cuda(:\d{1,2})?", str(name)):
+    if not re.fullmatch(r"cpu|cuda(:[1-9]?\d)?", str(name)):
         raise InputError(f"unknown device {name!r}: choose from auto, cpu, cuda, cuda:N")
     device = torch.device(name)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():

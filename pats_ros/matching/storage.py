@@ -59,6 +59,11 @@ def save_network(network: Network, path: Path, training: object = None) -> None:
     write_tensors(path, FORMAT, VERSION, network.state_dict(), config=asdict(network.config), training=training)
 
 
+def read_training(path: Path) -> Any:
+    """What a weights file records of how it was made."""
+    return read_tensors(path, FORMAT, VERSION)[1].get("training")
+
+
 def load_network(path: Path) -> Network:
     """The network in a weights file, on the CPU."""
     tensors, notes = read_tensors(path, FORMAT, VERSION)

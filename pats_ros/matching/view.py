@@ -56,10 +56,10 @@ def build_atlas(pyramid: list[Tensor]) -> tuple[Tensor, Tensor]:
     """`View.atlas` and `View.pages`: one texture, from which windows of any scale are cropped in a single call."""
     width, row, pages = pyramid[0].shape[3], 0, []
     for image in pyramid:
-        pages.append([image.shape[3], image.shape[2], row])
+        pages += [image.new_full((1,), value) for value in (image.shape[3], image.shape[2], row)]  # no upload
         row += image.shape[2]
     atlas = torch.cat([functional.pad(image[0, 0], (0, width - image.shape[3])) for image in pyramid])
-    return atlas, torch.tensor(pages, dtype=torch.float32, device=atlas.device)
+    return atlas, torch.cat(pages).view(-1, 3)
 
 
 def encode_view(encoder: Encoder, image: Tensor, octave_steps: tuple[int, ...]) -> View:

@@ -70,9 +70,11 @@ def _view(frame: PosedFrame, size: tuple[int, int]) -> tuple[NDArray[Any], NDArr
     (left, top), gain = (cover - size) // 2, cover / depth.shape[::-1]
     moved = np.array([[gain[0], 0, gain[0] / 2 - 0.5 - left], [0, gain[1], gain[1] / 2 - 0.5 - top], [0, 0, 1]])
     kept = (slice(top, top + size[1]), slice(left, left + size[0]))
-    image = cv2.resize(image, cover.tolist(), interpolation=cv2.INTER_AREA)[kept]
-    depth = cv2.resize(depth, cover.tolist(), interpolation=cv2.INTER_NEAREST_EXACT)[kept]
-    return image, depth, moved @ frame.intrinsics
+    return (
+        cv2.resize(image, cover.tolist(), interpolation=cv2.INTER_AREA)[kept],
+        cv2.resize(depth, cover.tolist(), interpolation=cv2.INTER_NEAREST_EXACT)[kept],
+        moved @ frame.intrinsics,
+    )
 
 
 def warp_frames(frame0: PosedFrame, frame1: PosedFrame, size: tuple[int, int]) -> tuple[TrainingPair, float]:

@@ -17,7 +17,7 @@ from pats_ros.errors import InputError, PatsError
 from pats_ros.matching.config import updated
 from pats_ros.matching.network import Network
 from pats_ros.matching.precision import choose_dtype, reduced
-from pats_ros.matching.storage import SHIPPED, load_network, read_tensors, save_network, write_tensors
+from pats_ros.matching.storage import SHIPPED, load_network, read_tensors, read_training, save_network, write_tensors
 from pats_ros.training import xfeat
 from pats_ros.training.cluster import Cluster
 from pats_ros.training.optimizer import Optimizer, rate_factor
@@ -29,14 +29,19 @@ FORMAT, VERSION = "pats_ros checkpoint", 1
 Checkpoint = tuple[dict[str, Tensor], dict[str, Any]]
 
 
+def starting_file(recipe: Recipe) -> Path | None:
+    """The weights file that `recipe.start` names, if it names one."""
+    return {"xfeat": None, "random": None, "shipped": SHIPPED}.get(recipe.start, Path(recipe.start))
+
+
 def starting_network(recipe: Recipe) -> Network:
     """The network that `recipe.start` names. Parts that a switch changes start afresh."""
     torch.manual_seed(recipe.seed)
     network = Network(recipe.model)
     if recipe.start == "xfeat":
         xfeat.load_trunk(network.encoder, recipe.model.encoder_widths)
-    elif recipe.start != "random":
-        earlier = load_network(SHIPPED if recipe.start == "shipped" else Path(recipe.start))
+    elif path := starting_file(recipe):
+        earlier = load_network(path)
         try:
             network.load_state_dict(earlier.state_dict(), strict=False)
         except RuntimeError as error:
@@ -82,7 +87,8 @@ class Trainer:
 
     def _write_weights(self) -> None:
         """Assemble the weights from the checkpoints, which separate commands may be writing."""
-        network, history = starting_network(self.recipe), {}
+        network, start = starting_network(self.recipe), starting_file(self.recipe)
+        history = {"start": read_training(start)} if start else {}
         for level in (1, 2, 3):
             if checkpoint := self._read(level):
                 network.load_state_dict(_part(checkpoint[0], "network."), strict=False)
@@ -98,7 +104,7 @@ class Trainer:
         if checkpoint:
             optimizer.restore(_part(checkpoint[0], "optimizer."))
         leader, start, failures = self.cluster.rank == 0, time.process_time() - seconds, 0
-        held_out = [self._example(stage, self.validation, 0, i) for i in range(self.recipe.validation_pairs * leader)]
+        held_out = [self.example(stage, self.validation, 0, i) for i in range(self.recipe.validation_pairs * leader)]
         pool: dict[int, Any] = {}
         progress = tqdm(
             desc=f"level {stage.level}", initial=first, total=schedule.steps, disable=not leader, mininterval=2
@@ -122,7 +128,8 @@ class Trainer:
         progress.close()
         trained.requires_grad_(False)
 
-    def _example(self, stage: Stage, source: PairSource, stream: int, index: int) -> Any:
+    def example(self, stage: Stage, source: PairSource, stream: int, index: int) -> Any:
+        """Pair `index` of a `stream`, prepared. Stream 0 is for validation, and the same whatever the seed."""
         rng = np.random.default_rng([stream, stage.level, index, self.recipe.seed if stream else 0, 1])
         with torch.no_grad(), reduced(self.dtype, self.cluster.device):
             return stage.prepare(source.sample(rng, (self.recipe.width, self.recipe.height)), rng)
@@ -140,7 +147,7 @@ class Trainer:
         indices = [int(index) for index in rng.integers(oldest, newest, schedule.pairs)]
         for index in indices:
             if index not in pool:
-                pool[index] = self._example(stage, self.training, 1 + self.cluster.rank, index)
+                pool[index] = self.example(stage, self.training, 1 + self.cluster.rank, index)
         return [pool[index] for index in indices]
 
     def _validate(self, stage: Stage, examples: list[Any]) -> dict[str, float]:
