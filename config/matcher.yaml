@@ -59,7 +59,7 @@
     # request_queue_size: 256
 
     # Seconds that a request waits for a keyframe which is still on its way.
-    # keyframe_wait: 2.0
+    # keyframe_wait: 4.0
 
     # How many nodes share the requests.
     # shard_count: 1

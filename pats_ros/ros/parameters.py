@@ -46,7 +46,7 @@ NODE_PARAMETERS = {
         ),
         Parameter(
             "keyframe_wait",
-            2.0,
+            4.0,
             "Seconds that a request waits for a keyframe which is still on its way.",
             limits=(0, 3600),
         ),

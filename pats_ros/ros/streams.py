@@ -20,9 +20,6 @@ from pats_ros.ros.subscriptions import CalibrationInput, ImageInput
 from pats_ros.ros.synchronizer import best_synchronizer
 from pats_ros.ros.worker import Job, Worker
 
-FIRST_CALIBRATION_WAIT, CALIBRATION_WAIT = 1.0, 0.05
-"""Seconds that the first pair, and a later one, waits for a CameraInfo that seems to be on its way."""
-
 
 class Streams:
     """Pairs the images and hands the newest pair to the worker. Decoding is left to the worker, so drops cost nothing.
@@ -48,7 +45,6 @@ class Streams:
         """Whether any image has come."""
         self._unused: dict[str, Any] = {}  # Each topic's latest message, unless it is in a pair.
         self._missed_since: dict[str, float] = {}  # When a topic first let image0 go alone.
-        self._first_deadline: float | None = None
         self._first_epoch = 0  # Of the present pairer.
         self._names = self._choose()
         self._pairer = self._new_pairer()
@@ -126,13 +122,11 @@ class Streams:
 
     def _submit(self, messages: dict[str, Any], epoch: int) -> None:
         calibrations = {name: self._calibrations[name] for name in messages if name in self._calibrations}
-        arrivals = [each.expect(messages[name]) for name, each in calibrations.items()]
-        now = time.monotonic()
-        if self._first_deadline is None:
-            self._first_deadline = now + FIRST_CALIBRATION_WAIT
+        expected = [each.expect(messages[name]) for name, each in calibrations.items()]
+        deadline = max((until for arrived, until in expected if not arrived()), default=0.0)
 
         def ready() -> bool:
-            return all(arrived() for arrived in arrivals)
+            return all(arrived() or time.monotonic() >= until for arrived, until in expected)
 
         def run() -> Result | None:
             infos = {_info_name(name): each.info_for(messages[name]) for name, each in calibrations.items()}
@@ -141,7 +135,6 @@ class Streams:
         second = "image1" if self._parameters["mode"] == "pair" else "image0"
         views = view_from_message(messages["image0"]), view_from_message(messages[second])
         self._health.count("pairs")
-        deadline = max(self._first_deadline, now + CALIBRATION_WAIT)
         self._worker.submit(Job(Source.STREAM, run, views, ready=ready, deadline=deadline))
 
 

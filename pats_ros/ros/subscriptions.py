@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -18,6 +19,9 @@ try:
     from rclpy.event_handler import SubscriptionEventCallbacks
 except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
+
+REORDERED, RESENT = 0.05, 4.0
+"""Seconds by which a message may be late. Fast DDS sends a lost one again only at its heartbeat, every 3 s."""
 
 
 class Subscription:
@@ -120,23 +124,27 @@ class CalibrationInput:
     def __init__(self, node: Node, name: str, heard: Callable[[], None], *qos: Any) -> None:
         self._recent: tuple[Any, ...] = ()  # Replaced whole, because the worker thread reads it.
         self._heard = heard
-        self._previous: Any = None
+        self._previous: tuple[Any, Any] = None, None  # The last image's stamp and size.
+        self._first_image = math.inf
         self._subscription = Subscription(node, name, (CameraInfo,), self._receive, *qos)
 
     def adapt(self) -> None:
         """Follow the publishers."""
         self._subscription.adapt()
 
-    def expect(self, image: Any) -> Callable[[], bool]:
-        """A test of whether the next image's CameraInfo is here, since DDS keeps no order between topics.
+    def expect(self, image: Any) -> tuple[Callable[[], bool], float]:
+        """A test of whether the next image's CameraInfo is here, and the `time.monotonic` until which to wait for it.
 
-        It is worth waiting for if it is the publisher's first, or if the image before had one of its own.
+        DDS keeps no order between topics. The wait is long only if the pair would fail without it: for a publisher's
+        first message, and for the first after a change of size.
         """
-        stamp, previous = image.header.stamp, self._previous
-        self._previous = stamp
-        if previous is not None and self._stamped(previous) is not None:
-            return lambda: self._stamped(stamp) is not None
-        return lambda: bool(self._recent) or not self._subscription.published
+        now, stamp = time.monotonic(), image.header.stamp
+        size = (image.width, image.height) if isinstance(image, Image) else None
+        (last_stamp, last_size), self._previous = self._previous, (stamp, size)
+        self._first_image = min(self._first_image, now)
+        if last_stamp is not None and self._stamped(last_stamp) is not None:
+            return lambda: self._stamped(stamp) is not None, now + (REORDERED if size == last_size else RESENT)
+        return lambda: bool(self._recent), self._first_image + (RESENT if self._subscription.published else REORDERED)
 
     def info_for(self, image: Any) -> Any:
         """The CameraInfo with this image's stamp, or else the latest, or else None."""

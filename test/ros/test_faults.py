@@ -73,7 +73,7 @@ def test_a_blank_image_gives_no_pose_and_is_no_error(rig):
 )
 def test_a_fault_in_the_matcher_fails_one_pair_and_diagnostics_tell(rig, width, status, cause):
     matches, pose = rig.answer(**with_width(rig, width))
-    assert (pose.kind, pose.status, len(matches.scale)) == (pose.NONE, status, 0)
+    assert (pose.kind, pose.status, len(matches.scale)) == (pose.NONE, status, 0), pose.reason
     assert cause in pose.reason
     assert_true_pose(rig.answer(**rig.pair())[1])
     assert rig.status(lambda _, values: cause in values["last error"])[0].level == DiagnosticStatus.ERROR

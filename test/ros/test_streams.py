@@ -1,5 +1,6 @@
 """Cameras as they come: any QoS, compressed or not, with stamps that are off or jump."""
 
+import cv2
 import numpy as np
 import pytest
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
@@ -93,6 +94,21 @@ def test_frames_on_both_transports_count_once_and_the_compressed_topic_is_left(r
     rig.wait(lambda: not any(twin.get_subscription_count() for twin in twins))
     rig.wait(lambda: rig.poses and all(twin.get_subscription_count() for twin in twins))
     assert len(rig.poses) == 1
+
+
+def test_the_first_calibration_and_that_of_a_new_size_are_waited_for():
+    with running() as rig:
+        for size in ((480, 360), (400, 300)):
+            images = (cv2.resize(view(index)[0], size, interpolation=cv2.INTER_AREA) for index in (0, 1))
+            messages = rig.pair(*images, camera=room.CAMERA.resized(*size))
+            late = {name: messages.pop(name) for name in ("camera_info0", "camera_info1")}
+            for name in late:
+                rig.connect(name, CameraInfo)
+            rig.send(**messages)
+            rig.spin(1.2)
+            assert not rig.poses
+            assert_true_pose(rig.answer(**late)[1])
+            rig.forget()
 
 
 def test_a_late_message_pairs_and_a_looping_bag_never_pairs_across_the_jump(rig):

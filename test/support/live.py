@@ -98,8 +98,11 @@ class Rig(Client):
         return self.wait(found, "such diagnostics", 30)
 
     def forget(self):
-        self.matches.clear()
-        self.poses.clear()
+        """Drop the results so far, also those that have not been taken yet."""
+        while self.matches or self.poses:
+            self.matches.clear()
+            self.poses.clear()
+            self.spin(0.1)
 
     def restore(self):
         for name in list(self._changed):
