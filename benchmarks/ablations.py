@@ -41,6 +41,7 @@ SWITCHES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "no votes": ({"votes": False}, {}),
     "no affine windows": ({"affine_windows": False}, {}),
     "no support": ({"support": False}, {}),
+    "no corners": ({"corners": False}, {}),
     "no confidence head": ({"confidence_head": False}, {}),
     "no close-up": ({}, {"closeup": False}),
     "one pass of as many windows": ({}, {"windows": (sum(PRESETS["accurate"].windows),)}),

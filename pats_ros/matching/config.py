@@ -60,6 +60,8 @@ class ModelConfig:
     """Addition: target windows are turned and sheared as well as resized."""
     support: bool = True
     """Addition: isolated sub-patches, and those that lose their place in the target to another window, count less."""
+    corners: bool = True
+    """Addition: a budget of level 3 windows goes first to cells with gradients in both directions."""
     confidence_head: bool = True
     """Addition: a learned confidence. Off: the transported area, as in the paper."""
 

@@ -71,6 +71,7 @@ class Matcher:
         self.network = load_network(Path(weights).expanduser() if weights else SHIPPED).requires_grad_(False).eval()
         self.network.to(self.device)
         store_reduced(self.network, self.dtype)
+        _keep_freed_memory()
 
     def with_preset(self, preset: str) -> Matcher:
         """A matcher with another preset that shares this one's weights."""
@@ -146,6 +147,14 @@ def in_given_pixels(
     inside = ((points0 >= 0) & (points0 <= limit0 - 1) & (points1 >= 0) & (points1 <= limit1 - 1)).all(1)
     scale = output.scale * (gain1 / gain0).prod().sqrt()
     return torch.cat([points0, points1, (output.confidence * inside)[:, None], scale[:, None]], 1)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from giving a pair's buffers back to the kernel, which then faults them in again for the next pair.
+
+    It keeps twice the size of the largest block below 32 MiB that was ever freed. This one is never touched.
+    """
+    np.empty(32_000_000, np.uint8)
 
 
 def _budget(preset: str, size: int | None) -> Budget:

@@ -22,7 +22,7 @@ from pats_ros.matching.orientation import Oriented, orient
 from pats_ros.matching.passes import Plan, either, next_windows
 from pats_ros.matching.presets import Budget
 from pats_ros.matching.refinement import FineLevel, MiddleLevel, Refined
-from pats_ros.matching.selection import distinctness, reliability
+from pats_ros.matching.selection import cornerness, distinctness, reliability
 from pats_ros.matching.subdivision import Field, merge, refit
 from pats_ros.matching.view import View, encode_view
 
@@ -128,7 +128,10 @@ class Network(nn.Module):
     def _third_level(self, pair: Oriented, field: Field, trust: Tensor, budget: Budget) -> tuple[Tensor, ...]:
         """Subdivide the best cells. Returns source and target points, confidence and scale."""
         level = self.level3
-        chosen = best_spread(trust.view_as(field.confidence), budget.fine_windows or trust.numel(), (0.5, 0.6))
+        promise = trust.view_as(field.confidence)
+        if self.config.corners:
+            promise = promise * cornerness(pair.source.atlas[: PATCH_SIZES[1] * len(promise)])
+        chosen = best_spread(promise, budget.fine_windows or trust.numel(), (0.3, 0.6))
         cells = field.frames.take(chosen)
         frames = self._allowed(refit(field, cells.source, 5, 2, chosen)[0])._replace(target=cells.target)
 

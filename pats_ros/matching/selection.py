@@ -7,11 +7,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.config import PATCH_SIZES
 from pats_ros.matching.subdivision import Field, trim
 
 _NEIGHBOURHOOD = 15
 """Cells across the square whose confidence supports the cell in its middle."""
 _HALF_SUPPORT = 0.15
+_HALF_CORNER = 0.2
 _CLAIM = 16
 """Pixels across the pieces of the target that source cells compete for."""
 
@@ -35,6 +37,18 @@ def reliability(field: Field) -> Tensor:
     apart = affine.squared_length(source[winner] - source) > (_CLAIM + 1.5 * _CLAIM / affine.scale_of(linear)) ** 2
     kept = torch.where(apart, 0.7 * (strength / (strength[winner] + 1e-6)) ** 2, 1.0).view_as(confidence)
     return confidence * kept * (1 + _HALF_SUPPORT) * support[0, 0] / (support[0, 0] + _HALF_SUPPORT)
+
+
+def cornerness(image: Tensor) -> Tensor:
+    """(H/8, W/8) from 0 to 1: how well each cell of a standardised (H, W) image fixes a point in both directions.
+
+    A cell on a plain wall or a straight edge can be confidently in the right place, and still be a pixel off.
+    """
+    x = functional.pad(image[:, 2:] - image[:, :-2], (1, 1))
+    y = functional.pad(image[2:] - image[:-2], (0, 0, 1, 1))
+    xx, xy, yy = functional.avg_pool2d(torch.stack([x * x, x * y, y * y])[None], PATCH_SIZES[1])[0]
+    weakest = ((xx * yy - xy * xy).clamp_min(0) / (xx + yy + 1e-6)).sqrt()  # about the weaker direction's gradient
+    return ((weakest + 1e-4) / (weakest + _HALF_CORNER)).sqrt()
 
 
 def distinctness(confidence: Tensor, scale: Tensor) -> Tensor:

@@ -27,6 +27,8 @@ from pats_ros.training.pairs import TrainingPair, Truth, truth_at
 from pats_ros.training.recipe import Recipe
 
 Terms = dict[str, Tensor]
+_OCTAVES = (0, 2, 4)
+"""Every other size of the pyramid, which spans all zooms for little more than half the work."""
 
 
 class Stage(ABC):
@@ -92,7 +94,7 @@ class CoarseStage(Stage):
         if self.recipe.train_encoder:
             return pair
         # The presets vote at different numbers of sizes.
-        return self._encode(pair, PRESETS["fast" if rng.random() < 0.25 else "accurate"].octave_steps)
+        return self._encode(pair, _OCTAVES if rng.random() < 0.25 else PRESETS["accurate"].octave_steps)
 
     def _encode(self, pair: TrainingPair, octave_steps: tuple[int, ...]) -> _CoarseExample:
         view0, view1, candidates = self._views(pair, octave_steps)
@@ -102,8 +104,7 @@ class CoarseStage(Stage):
 
     def evaluate(self, examples: list[Any], rng: np.random.Generator) -> tuple[Terms, Terms]:
         results = [
-            self._one(self._encode(each, PRESETS["fast"].octave_steps) if self.recipe.train_encoder else each, rng)
-            for each in examples
+            self._one(self._encode(each, _OCTAVES) if self.recipe.train_encoder else each, rng) for each in examples
         ]
         terms, figures = (
             {name: torch.stack([each[name] for each in part]).mean() for name in part[0]}
@@ -210,7 +211,7 @@ class MiddleStage(_WindowStage):
     level, tolerance, reach = 2, 0.5, 4.2
 
     def prepare(self, pair: TrainingPair, rng: np.random.Generator) -> _Windows:
-        view0, view1, candidates = self._views(pair, PRESETS["fast"].octave_steps)
+        view0, view1, candidates = self._views(pair, _OCTAVES)
         coarse, middle = self.network.level1, self.network.level2
         proposed, found = coarse(_whole(view0.patches), _whole(view1.patches), coarse.consensus(candidates))
         truth = truth_at(pair, proposed.source)

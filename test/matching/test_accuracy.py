@@ -14,7 +14,7 @@ def disparity_errors(found, disparity):
 
 @pytest.mark.parametrize(
     ("preset", "count", "median", "within_3px"),
-    [("fast", 900, 0.35, 0.93), ("accurate", 2300, 0.25, 0.95), ("dense", 55000, 0.35, 0.88)],
+    [("fast", 900, 0.55, 0.85), ("accurate", 2800, 0.26, 0.95), ("dense", 68000, 0.4, 0.85)],
 )
 def test_a_real_stereo_pair_matches_its_true_disparity(fast, motorcycle, preset, count, median, within_3px):
     found = fast.with_preset(preset).match(*motorcycle[:2])

@@ -1,0 +1,124 @@
+"""The figures of docs/performance.md that `pats bench` does not give. Run it on a quiet machine."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+from numpy.typing import NDArray
+from torch.utils.flop_counter import FlopCounterMode
+
+from pats_ros import Matcher
+from pats_ros.evaluation.sample_pair import sample_pair
+from pats_ros.matching import images
+from pats_ros.matching.onnx_export import export_onnx
+
+PRESETS = ("fast", "accurate")
+
+
+def pair(width: int, height: int) -> list[NDArray[Any]]:
+    return [cv2.resize(image, (width, height)) for image in sample_pair()[1:]]
+
+
+def in_turns(tasks: dict[Any, Callable[[], object]], rounds: int = 9) -> dict[Any, float]:
+    """Median milliseconds. The tasks take turns, after one that warms them up."""
+    times: dict[Any, list[float]] = {name: [] for name in tasks}
+    for _ in range(rounds + 1):
+        for name, task in tasks.items():
+            time.sleep(0.05)  # Idle threads spin for a moment.
+            start = time.perf_counter()
+            task()
+            times[name].append(1000 * (time.perf_counter() - start))
+    return {name: float(np.median(each[1:])) for name, each in times.items()}
+
+
+def sizes() -> None:
+    """Time against the working size, each with twice the pixels of the last, and against the input's size."""
+    for preset in PRESETS:
+        sides = (400, 566, 800, 1131, 1600)
+        tasks = {side: partial(Matcher(preset, size=side).match, *pair(side, side * 3 // 4)) for side in sides}
+        print(preset, *(f"size {side}: {ms:.0f} ms;" for side, ms in in_turns(tasks).items()))
+        tasks = {width: partial(Matcher(preset).match, *pair(width, width * 9 // 16)) for width in (768, 3840)}
+        print(preset, *(f"input {width}: {ms:.0f} ms;" for width, ms in in_turns(tasks).items()))
+
+
+def engines() -> None:
+    """torch in each precision, and ONNX Runtime."""
+    import onnxruntime
+
+    vga = pair(640, 480)
+    for preset in PRESETS:
+        with tempfile.TemporaryDirectory() as folder:
+            size = export_onnx(Matcher(preset, precision="fp32"), Path(folder, "pats.onnx"), (640, 480))
+            options = onnxruntime.SessionOptions()
+            options.intra_op_num_threads = torch.get_num_threads()
+            session = onnxruntime.InferenceSession(Path(folder, "pats.onnx"), options)
+
+        def run(session: Any = session, size: tuple[int, int] = size) -> None:
+            session.run(None, {f"image{i}": images.resize(images.to_grey(vga[i]), size).astype("f4") for i in (0, 1)})
+
+        tasks = {name: partial(Matcher(preset, precision=name).match, *vga) for name in ("bf16", "fp32")}
+        print(preset, *(f"{name}: {ms:.0f} ms;" for name, ms in in_turns({**tasks, "onnxruntime": run}).items()))
+
+
+def arithmetic() -> None:
+    """The convolutions and matrix products of `fast`, beside this machine's best matrix product."""
+    match = partial(Matcher("fast", device="cpu").match, *pair(640, 480))
+    with FlopCounterMode(display=False) as counter:
+        match()
+    work, ms = counter.get_total_flops() / 1e9, in_turns({"": match}, 30)[""]
+    with torch.profiler.profile() as profile:
+        match()
+    calls = [event for event in profile.events() if event.cpu_parent is None]
+    heavy = sum(event.cpu_time_total for event in calls if event.name[6:] in ("conv2d", "linear", "matmul", "bmm"))
+    print(f"{work:.2f} GFLOP in {ms:.0f} ms: {1000 * work / ms:.0f} GFLOP/s")
+    print(
+        f"{len(calls)} torch calls; those products take {heavy / sum(e.cpu_time_total for e in calls):.0%} of their time"
+    )
+    for dtype in (torch.float32, torch.bfloat16):
+        matrix = torch.randn(2048, 2048).to(dtype)
+        print(f"peak in {dtype}: {2e-6 * 2048**3 / in_turns({'': partial(torch.mm, matrix, matrix)})['']:.0f} GFLOP/s")
+
+
+def plot(bench: Path, poses: list[Path], out: Path) -> None:
+    """Mean AUC@5 from `pats eval pose --out` against the times from `pats bench --out`."""
+    rows = [row for path in poses for row in json.loads(path.read_text())["summary"]]
+    accuracy = {row["matcher"]: row["auc5"] for row in rows if row["set"] == "mean"}
+    figure = Figure((6, 3.6), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="time for a pair (ms)", ylabel="mean AUC@5", xlim=(15, 2500))
+    for row in json.loads(bench.read_text())["matchers"]:
+        point = row["median_ms"], accuracy[row["matcher"]]
+        axes.plot(*point, "o", color="tab:blue" if row["matcher"].startswith("pats") else "tab:grey")
+        axes.annotate(row["matcher"], point, (7, -3), textcoords="offset points")
+    axes.set_xticks([20, 50, 100, 200, 500, 1000, 2000])
+    axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    axes.grid(alpha=0.3)
+    figure.savefig(out, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True)
+    for run in (sizes, engines, arithmetic, plot):
+        command = commands.add_parser(run.__name__, help=run.__doc__)
+        command.set_defaults(run=run)
+    command.add_argument("bench", type=Path)
+    command.add_argument("poses", type=Path, nargs="+")
+    command.add_argument("--out", type=Path, required=True)
+    arguments = vars(parser.parse_args())
+    arguments.pop("run")(**arguments)
+
+
+if __name__ == "__main__":
+    main()
