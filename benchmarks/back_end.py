@@ -16,14 +16,13 @@ from itertools import permutations
 from pathlib import Path
 
 import numpy as np
-import yaml
 from scipy.stats import chi2
 from tqdm import tqdm
 
 from pats_ros import Camera, Matcher, Matches, PatsError, estimate_pose
 from pats_ros.errors import InputError
 from pats_ros.evaluation.pair_lists import read_pose_pairs, set_name
-from pats_ros.files import image_size, read_image, read_matches, read_table, read_text, write_matches
+from pats_ros.files import image_size, read_image, read_matches, read_table, read_yaml, write_matches
 from pats_ros.frontend.frame import Frame, RightView
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.geometry import Gates, PoseKind, RelativePose, from_quaternion, inverse, pose_error
@@ -192,7 +191,7 @@ def loops(args: argparse.Namespace) -> None:
 
 def odometry(args: argparse.Namespace) -> None:
     """Chain sequence mode's metric poses along a stereo sequence, and compare with the truth without any alignment."""
-    calibration = yaml.safe_load(read_text(args.sequence / "calib.yaml"))
+    calibration = read_yaml(args.sequence / "calib.yaml")
     left, right = (
         Camera(calibration[f"K_{s}"], *calibration["size"], calibration[f"D_{s}"]) for s in ("left", "right")
     )

@@ -10,18 +10,17 @@ from typing import Any
 
 import cv2
 import numpy as np
-import yaml
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from pats_ros.evaluation.replay.message_types import CAMERA_INFO, IMAGES, build, ros2_types
-from pats_ros.files import Row, read_table, read_text
+from pats_ros.files import Row, read_table, read_yaml
 
 SIDES = ("left", "right")
 
 
 def camera_infos(path: Path) -> dict[str, dict[str, Any]]:
     """Each side's CameraInfo fields, with R and P as ROS's stereo calibration fills them."""
-    given = yaml.safe_load(read_text(path))
+    given = read_yaml(path)
     k, d = ([np.array(given[f"{name}_{side}"], float) for side in SIDES] for name in "KD")
     rig, (width, height) = np.array(given["T_left_to_right"], float).reshape(4, 4), given["size"]
     lenses = k[0].reshape(3, 3), d[0], k[1].reshape(3, 3), d[1]

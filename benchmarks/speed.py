@@ -83,9 +83,8 @@ def arithmetic() -> None:
     calls = [event for event in profile.events() if event.cpu_parent is None]
     heavy = sum(event.cpu_time_total for event in calls if event.name[6:] in ("conv2d", "linear", "matmul", "bmm"))
     print(f"{work:.2f} GFLOP in {ms:.0f} ms: {1000 * work / ms:.0f} GFLOP/s")
-    print(
-        f"{len(calls)} torch calls; those products take {heavy / sum(e.cpu_time_total for e in calls):.0%} of their time"
-    )
+    share = heavy / sum(event.cpu_time_total for event in calls)
+    print(f"{len(calls)} torch calls; those products take {share:.0%} of their time")
     for dtype in (torch.float32, torch.bfloat16):
         matrix = torch.randn(2048, 2048).to(dtype)
         print(f"peak in {dtype}: {2e-6 * 2048**3 / in_turns({'': partial(torch.mm, matrix, matrix)})['']:.0f} GFLOP/s")

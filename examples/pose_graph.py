@@ -21,7 +21,6 @@ from typing import Any
 import gtsam
 import numpy as np
 import rclpy
-import yaml
 from geometry_msgs.msg import Point, Pose, Quaternion
 from rclpy.executors import ExternalShutdownException
 from rclpy.node import Node
@@ -30,7 +29,7 @@ from sensor_msgs.msg import CompressedImage
 from std_msgs.msg import Header
 
 from pats_ros.errors import InputError, PatsError
-from pats_ros.files import atomic_file, check_writable, read_table, read_text
+from pats_ros.files import atomic_file, check_writable, read_table, read_yaml
 from pats_ros.geometry import Camera, gtsam_covariance, inverse, to_quaternion
 from pats_ros.msg import Keyframe, MatchRequest, RelativePose
 from pats_ros.ros.conversion import camera_info_message, pose_matrix
@@ -155,8 +154,8 @@ def read_keyframes(folder: Path) -> Iterator[Any]:
 
 def read_rig(path: Path) -> dict[str, Any]:
     """The fields of a Keyframe that describe the cameras."""
+    calib = read_yaml(path)
     try:
-        calib = yaml.safe_load(read_text(path))
         width, height = calib["size"]
 
         def info(side: str) -> Any:
@@ -169,7 +168,7 @@ def read_rig(path: Path) -> dict[str, Any]:
         return {"camera_info": info("left"), "right_camera_info": info("right"), "right_in_left": mount}
     except KeyError as error:
         raise InputError(f"{path} has no {error}") from error
-    except (TypeError, ValueError, yaml.YAMLError) as error:
+    except (TypeError, ValueError) as error:
         raise InputError(f"{path}: {' '.join(str(error).split())}") from error
 
 

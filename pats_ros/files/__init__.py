@@ -4,6 +4,7 @@ from pats_ros.files.atomic import atomic_file, atomic_folder, check_writable, wr
 from pats_ros.files.images import IMAGE_SUFFIXES, check_image_name, image_size, read_image, write_image
 from pats_ros.files.matches import check_matches_name, read_matches, write_matches
 from pats_ros.files.tables import Row, read_table, read_text
+from pats_ros.files.yaml_files import read_yaml
 
 __all__ = [
     "IMAGE_SUFFIXES",
@@ -18,6 +19,7 @@ __all__ = [
     "read_matches",
     "read_table",
     "read_text",
+    "read_yaml",
     "write_image",
     "write_json",
     "write_matches",

@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 from pats_ros.errors import InputError
-from pats_ros.files import read_text
+from pats_ros.files.yaml_files import UNDECODED, read_yaml
 from pats_ros.frontend.settings import PARAMETERS, Settings
 
 CONFIG_VERSION = 1
@@ -19,7 +19,6 @@ CONFIG_VERSION = 1
 
 _MARKER = "ros__parameters"
 _DEEPEST = 16
-_UNDECODED = "\N{REPLACEMENT CHARACTER}"  # Harmless in a comment.
 # ROS's own reader is not quite YAML: it takes y and n for booleans, and 1e-3 for a number.
 _BOOLEANS = {word: index < 4 for index, word in enumerate(("true", "yes", "y", "on", "false", "no", "n", "off"))}
 
@@ -31,7 +30,7 @@ def read_settings(path: str | Path, node: str = "/pats/matcher") -> Settings:
     settings, that is taken for the same node under another name. Other parameters, such as the node's own, are passed
     over.
     """
-    sections = list(_sections(_parse(path), "", path))
+    sections = list(_sections(read_yaml(path, lambda text: yaml.compose(text, yaml.SafeLoader)), "", path))
     if not sections:
         raise InputError(f"{path} has no section {_MARKER}, so it is not a ROS 2 parameter file")
     chosen = [entries for name, entries in sections if _names(name, node)]
@@ -65,15 +64,6 @@ def check_config_version(version: object) -> None:
         raise InputError(f"config_version is {version!r}, and this release reads up to {CONFIG_VERSION}")
 
 
-def _parse(path: str | Path) -> yaml.Node | None:
-    try:
-        return yaml.compose(re.sub("[\udc80-\udcff]", _UNDECODED, read_text(path)), yaml.SafeLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from error
-
-
 def _sections(tree: yaml.Node | None, name: str, path: str | Path) -> Iterator[tuple[str, dict[str, yaml.Node]]]:
     """Each node's full name and its parameters. Namespaces may be nested keys or parts of one key."""
     if not isinstance(tree, yaml.MappingNode) or name.count("/") > _DEEPEST:
@@ -98,7 +88,7 @@ def _names(section: str, node: str) -> bool:
 def _value(entry: yaml.Node) -> object:
     if not isinstance(entry, yaml.ScalarNode):
         raise InputError("expected one value, not a list or a section")
-    if _UNDECODED in entry.value:
+    if UNDECODED in entry.value:
         raise InputError("this is not UTF-8 text; save the file as UTF-8")
     if entry.style is not None:
         return entry.value

@@ -8,6 +8,7 @@ from pathlib import Path
 import yaml
 
 from pats_ros.errors import InputError
+from pats_ros.files import read_yaml
 from pats_ros.matching.config import ModelConfig, updated
 
 BUILT_IN = Path(__file__).parent / "configs"
@@ -95,10 +96,12 @@ def read_recipe(name: str, overrides: list[str]) -> Recipe:
     path = BUILT_IN / f"{name}.yaml" if name in names else Path(name)
     if not path.is_file():
         raise InputError(f"{name}: no such configuration; give a file or one of {', '.join(names)}")
+    if not (settings := read_yaml(path)):
+        raise InputError(f"{path} holds no settings")
     try:
-        recipe = updated(Recipe(), yaml.safe_load(path.read_bytes()) or {})
-    except (yaml.YAMLError, InputError) as error:
-        raise InputError(f"{path}: {' '.join(str(error).split())}") from error
+        recipe = updated(Recipe(), settings)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:

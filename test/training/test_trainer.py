@@ -109,3 +109,12 @@ def test_a_bad_setting_is_named(override, cause):
 
 def test_a_rate_in_scientific_notation_is_a_number():
     assert read_recipe("shipped", ["level1.learning_rate=1e-4"]).level1.learning_rate == 1e-4
+
+
+def test_a_configuration_may_have_a_comment_in_a_legacy_code_page_but_not_be_empty(tmp_path):
+    path = tmp_path / "mine.yaml"
+    path.write_bytes("# Zo\N{LATIN SMALL LETTER E WITH DIAERESIS}\r\nseed: 7\r\n".encode("cp1252"))
+    assert read_recipe(str(path), []).seed == 7
+    path.write_text("")
+    with pytest.raises(InputError, match="holds no settings"):
+        read_recipe(str(path), [])

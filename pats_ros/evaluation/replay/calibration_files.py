@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 
 from pats_ros.errors import InputError
-from pats_ros.files import read_table, read_text
+from pats_ros.files import read_table, read_text, read_yaml
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 
@@ -42,19 +42,17 @@ def read_calibrations(paths: Sequence[Path]) -> list[FileCamera]:
     return cameras
 
 
+def _parse(text: str) -> Any:
+    # YAML forbids OpenCV's directive, and tabs.
+    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE).expandtabs(2).replace("\N{NO-BREAK SPACE}", " ")
+    return yaml.load(text, yaml.BaseLoader)  # Gives strings only, and ignores tags such as !!opencv-matrix.
+
+
 def _read(path: Path) -> list[FileCamera]:
     text = read_text(path)
     if re.search(r'^[\s"]*P[0-3]:', text, re.MULTILINE):
         return _kitti(path)
-    # YAML forbids OpenCV's directive, tabs, and the bytes of a name or comment in a legacy code page.
-    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE).expandtabs(2).replace("\N{NO-BREAK SPACE}", " ")
-    text = text.encode(errors="replace").decode()
-    try:
-        content = yaml.load(text, yaml.BaseLoader)  # Gives strings only, and ignores tags such as !!opencv-matrix.
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"{path}{where}: not valid YAML ({getattr(error, 'problem', 'unreadable')})") from None
+    content = read_yaml(path, _parse)
     keys = content if isinstance(content, dict) else {}
     if "camera_matrix" in keys:
         return [_ros(_Section(path, text, content))]
