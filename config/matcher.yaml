@@ -84,16 +84,16 @@
     # inlier_threshold: 1.5
 
     # Gate: the fewest separate places (8 px cells) with an inlier.
-    # min_support: 40
+    # min_support: 170
 
     # Gate: the smallest share of the matches that are inliers.
     # min_inlier_ratio: 0.3
 
     # Gate: the smallest share of one image's area that has inliers.
-    # min_spread: 0.08
+    # min_spread: 0.15
 
     # Gate: the lowest mean confidence of the inliers.
-    # min_confidence: 0.3
+    # min_confidence: 0.38
 
     # Gate: the largest standard deviation of the rotation or the direction, in degrees.
     # max_uncertainty: 6.0

@@ -13,7 +13,7 @@ from pats_ros.frontend.settings import Settings
 from pats_ros.geometry import PoseKind, Status
 
 _GRID = np.mgrid[0.025:0.975:20j, 0.025:0.975:20j].reshape(2, -1).T
-_FADED = 0.5
+_FADED, _NEAR_GATE = 0.5, 1.3
 _LEAST_CONTRAST = 2.0  # Grey levels, in a thumbnail.
 
 
@@ -31,7 +31,7 @@ class Sequence:
             support = result.pose.evidence.support if result.pose.accepted else len(result.matches)
             self._failures, self._best_support = 0, max(self._best_support, support)
             # Replace a keyframe that is fading, as the light changes, while the frame can still be joined to it.
-            fading = support < max(_FADED * self._best_support, 2 * settings.min_support)
+            fading = support < max(_FADED * self._best_support, _NEAR_GATE * settings.min_support)
             replace = fading or _moved_on(result, settings) or _better_equipped(frame.frame, self.keyframe.frame)
         else:
             # One blurred frame or a covered lens should not break the chain.

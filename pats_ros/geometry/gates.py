@@ -17,10 +17,10 @@ class Gates:
 
     inlier_threshold: float = 1.5
     """VGA pixels from the epipolar line."""
-    min_support: int = 100
+    min_support: int = 170
     min_inlier_ratio: float = 0.3
-    min_spread: float = 0.12
-    min_confidence: float = 0.35
+    min_spread: float = 0.15
+    min_confidence: float = 0.38
     max_uncertainty: float = 6.0
 
     def __post_init__(self) -> None:

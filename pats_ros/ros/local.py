@@ -9,9 +9,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from ament_index_python import get_package_prefix
+from ament_index_python import PackageNotFoundError, get_package_prefix, get_package_share_directory
 
 
 def isolate() -> None:
@@ -25,6 +26,8 @@ def isolate() -> None:
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    with suppress(PackageNotFoundError):  # Without a built workspace there is no node to start.
+        os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = f"{get_package_share_directory('pats_ros')}/config/fastdds.xml"
 
 
 def executable(name: str = "matcher_node") -> Path:

@@ -124,7 +124,8 @@ class CalibrationInput:
     def __init__(self, node: Node, name: str, heard: Callable[[], None], *qos: Any) -> None:
         self._recent: tuple[Any, ...] = ()  # Replaced whole, because the worker thread reads it.
         self._heard = heard
-        self._previous: tuple[Any, Any] = None, None  # The last image's stamp and size.
+        self._stamps: deque[Any] = deque(maxlen=10)  # Of the last images.
+        self._size: tuple[int, int] | None = None
         self._first_image = math.inf
         self._subscription = Subscription(node, name, (CameraInfo,), self._receive, *qos)
 
@@ -136,14 +137,16 @@ class CalibrationInput:
         """A test of whether the next image's CameraInfo is here, and the `time.monotonic` until which to wait for it.
 
         DDS keeps no order between topics. The wait is long only if the pair would fail without it: for a publisher's
-        first message, and for the first after a change of size.
+        first message, and after a change of size from a camera that sends one with each image.
         """
         now, stamp = time.monotonic(), image.header.stamp
         size = (image.width, image.height) if isinstance(image, Image) else None
-        (last_stamp, last_size), self._previous = self._previous, (stamp, size)
-        self._first_image = min(self._first_image, now)
-        if last_stamp is not None and self._stamped(last_stamp) is not None:
-            return lambda: self._stamped(stamp) is not None, now + (REORDERED if size == last_size else RESENT)
+        had_own = [self._stamped(earlier) is not None for earlier in self._stamps]
+        resized = size != self._size and sum(had_own) >= 2
+        self._stamps.append(stamp)
+        self._size, self._first_image = size, min(self._first_image, now)
+        if resized or any(had_own[-1:]):
+            return lambda: self._stamped(stamp) is not None, now + (RESENT if resized else REORDERED)
         return lambda: bool(self._recent), self._first_image + (RESENT if self._subscription.published else REORDERED)
 
     def info_for(self, image: Any) -> Any:

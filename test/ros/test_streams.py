@@ -108,6 +108,7 @@ def test_the_first_calibration_and_that_of_a_new_size_are_waited_for():
             rig.spin(1.2)
             assert not rig.poses
             assert_true_pose(rig.answer(**late)[1])
+            rig.answer(**rig.pair())
             rig.forget()
 
 
