@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -19,10 +18,8 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from numpy.typing import NDArray
 from torch.utils.flop_counter import FlopCounterMode
 
-from pats_ros import Matcher
+from pats_ros import Matcher, OnnxMatcher
 from pats_ros.evaluation.sample_pair import sample_pair
-from pats_ros.matching import images
-from pats_ros.matching.onnx_export import export_onnx
 
 PRESETS = ("fast", "accurate")
 
@@ -55,21 +52,10 @@ def sizes() -> None:
 
 def engines() -> None:
     """torch in each precision, and ONNX Runtime."""
-    import onnxruntime
-
-    vga = pair(640, 480)
     for preset in PRESETS:
-        with tempfile.TemporaryDirectory() as folder:
-            size = export_onnx(Matcher(preset, precision="fp32"), Path(folder, "pats.onnx"), (640, 480))
-            options = onnxruntime.SessionOptions()
-            options.intra_op_num_threads = torch.get_num_threads()
-            session = onnxruntime.InferenceSession(Path(folder, "pats.onnx"), options)
-
-        def run(session: Any = session, size: tuple[int, int] = size) -> None:
-            session.run(None, {f"image{i}": images.resize(images.to_grey(vga[i]), size).astype("f4") for i in (0, 1)})
-
-        tasks = {name: partial(Matcher(preset, precision=name).match, *vga) for name in ("bf16", "fp32")}
-        print(preset, *(f"{name}: {ms:.0f} ms;" for name, ms in in_turns({**tasks, "onnxruntime": run}).items()))
+        matchers = {name: Matcher(preset, precision=name) for name in ("bf16", "fp32")} | {"onnx": OnnxMatcher(preset)}
+        tasks = {name: partial(matcher.match, *pair(640, 480)) for name, matcher in matchers.items()}
+        print(preset, *(f"{name}: {ms:.0f} ms;" for name, ms in in_turns(tasks, 15).items()))
 
 
 def arithmetic() -> None:

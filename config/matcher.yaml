@@ -40,6 +40,9 @@
     # auto (CUDA where there is one), cpu, cuda or cuda:N.
     # device: auto
 
+    # What runs the matcher; onnx is ONNX Runtime, on the CPU. One of torch, onnx.
+    # engine: torch
+
     # The networks' number format. One of auto, fp32, bf16, fp16.
     # precision: auto
 

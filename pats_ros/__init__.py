@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 # colcon generates `pats_ros.msg` and `pats_ros.srv` into a second folder of this package's name.
 __path__ = extend_path(__path__, __name__)
 __version__ = "0.1.0"
-__all__ = ["Camera", "InputError", "Matcher", "Matches", "PatsError", "WeightsError", "estimate_pose"]
+__all__ = ["Camera", "InputError", "Matcher", "Matches", "OnnxMatcher", "PatsError", "WeightsError", "estimate_pose"]
 
 if TYPE_CHECKING:
     from pats_ros.errors import InputError, PatsError, WeightsError
     from pats_ros.geometry import Camera, estimate_pose
     from pats_ros.matching.matcher import Matcher
     from pats_ros.matching.matches import Matches
+    from pats_ros.matching.onnx_engine import OnnxMatcher
 
 # Loaded on first use, so that a subscriber that imports `pats_ros.msg` needs no torch.
 _HOMES = {
@@ -21,6 +22,7 @@ _HOMES = {
     "estimate_pose": "geometry",
     "Matcher": "matching.matcher",
     "Matches": "matching.matches",
+    "OnnxMatcher": "matching.onnx_engine",
     "InputError": "errors",
     "PatsError": "errors",
     "WeightsError": "errors",

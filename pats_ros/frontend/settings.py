@@ -75,6 +75,9 @@ class Settings:
     preset: str = _setting("accurate", "The matcher's budget.", choices=tuple(PRESETS))
     weights: str = _setting("", "A weights file from `pats train`. Empty for the shipped one.", live=False)
     device: str = _setting("auto", "auto (CUDA where there is one), cpu, cuda or cuda:N.", live=False)
+    engine: str = _setting(
+        "torch", "What runs the matcher; onnx is ONNX Runtime, on the CPU.", choices=("torch", "onnx"), live=False
+    )
     precision: str = _setting(
         "auto", "The networks' number format.", choices=("auto", "fp32", "bf16", "fp16"), live=False
     )
@@ -131,6 +134,8 @@ class Settings:
             raise InputError(f"size must be 0 or from 128 to 2048, not {self.size}")
         if not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", self.device):
             raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.device!r}")
+        if self.engine == "onnx" and (self.device not in ("auto", "cpu") or self.precision not in ("auto", "fp32")):
+            raise InputError("engine onnx runs on the CPU in fp32: leave device and precision at auto")
         if self.metric_source == "stereo" and self.mode != "sequence":
             raise InputError("metric_source stereo needs mode sequence: in pair mode image1 is the second view")
 
@@ -144,11 +149,6 @@ class Settings:
         if unknown := sorted(changes.keys() - PARAMETERS.keys()):
             raise InputError(f"unknown setting {unknown[0]!r}; choose from {', '.join(PARAMETERS)}")
         return replace(self, **{name: PARAMETERS[name].check(value) for name, value in changes.items()})  # type: ignore[arg-type]
-
-    def matcher_arguments(self) -> dict[str, Any]:
-        """The keyword arguments of `Matcher`."""
-        shared = {name: getattr(self, name) for name in ("preset", "device", "precision")}
-        return shared | {"weights": self.weights or None, "size": self.size or None}
 
 
 PARAMETERS = {each.name: Parameter(each.name, each.default, **each.metadata) for each in fields(Settings)}  # type: ignore[arg-type]

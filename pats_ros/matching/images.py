@@ -46,3 +46,10 @@ def resize(grey: NDArray[np.uint8], size: tuple[int, int]) -> NDArray[np.uint8]:
     """Resize to `size` (width, height) without aliasing, keeping the image's outer edges in place."""
     shrinks = grey.shape[1] > 1.25 * size[0] or grey.shape[0] > 1.25 * size[1]
     return np.asarray(cv2.resize(grey, size, interpolation=cv2.INTER_AREA if shrinks else cv2.INTER_CUBIC), np.uint8)
+
+
+def to_working(image: NDArray[np.generic], size: int) -> tuple[NDArray[np.uint8], tuple[int, int]]:
+    """The grey image at the working `size`, and the width and height that it had."""
+    grey = to_grey(image)
+    height, width = grey.shape
+    return resize(grey, working_size(width, height, size)), (width, height)

@@ -81,9 +81,7 @@ class Matcher:
 
     def encode(self, image: NDArray[np.generic]) -> Encoded:
         """The features of a grey or RGB image, which `match` takes in its place."""
-        grey = images.to_grey(image)
-        size = (grey.shape[1], grey.shape[0])
-        working = images.resize(grey, images.working_size(*size, self.budget.size))
+        working, size = images.to_working(image, self.budget.size)
         with self._running():
             view = self.network.encode(torch.from_numpy(working).to(self.device), self.budget)
         return Encoded(view, size, self.budget)
@@ -120,10 +118,9 @@ class Matcher:
         with self._running():
             output = self.network(first.view, second.view, self.budget, done)
             table = in_given_pixels(output, first.view, second.view, first.size, second.size).cpu().numpy()
-        table = table[np.isfinite(table).all(1) & (table[:, 4] >= self.budget.min_confidence)]
-        table = table[np.argsort(-table[:, 4], kind="stable")]
+        matches = Matches.ranked(table, self.budget.min_confidence)
         done("output")
-        return Matches(*(np.ascontiguousarray(table[:, part]) for part in (slice(0, 2), slice(2, 4), 4, 5)))
+        return matches
 
     @contextmanager
     def _running(self) -> Iterator[None]:

@@ -21,6 +21,13 @@ class Matches:
     scale: NDArray[np.float32]
     """(N,) a length in image 1 over the same length in image 0."""
 
+    @classmethod
+    def ranked(cls, table: NDArray[np.float32], least: float) -> Matches:
+        """The finite rows of (N, 6) x0, y0, x1, y1, confidence, scale with `least` confidence, most confident first."""
+        table = table[np.isfinite(table).all(1) & (table[:, 4] >= least)]
+        table = table[np.argsort(-table[:, 4], kind="stable")]
+        return cls(*(np.ascontiguousarray(table[:, part]) for part in (slice(0, 2), slice(2, 4), 4, 5)))
+
     def __len__(self) -> int:
         return len(self.points0)
 

@@ -18,6 +18,7 @@ from pats_ros.matching.images import working_size
 from pats_ros.matching.matcher import Matcher, in_given_pixels
 
 VERSION = 1
+INPUTS = ("image0", "image1")
 
 
 class _FixedShapes(TorchFunctionMode):
@@ -31,14 +32,14 @@ class _FixedShapes(TorchFunctionMode):
 
 
 class _Graph(nn.Module):
-    def __init__(self, matcher: Matcher, size: tuple[int, int]) -> None:
+    def __init__(self, matcher: Matcher, sizes: tuple[tuple[int, int], tuple[int, int]]) -> None:
         super().__init__()
-        self.network, self.budget, self.size = copy.deepcopy(matcher.network).cpu().float(), matcher.budget, size
+        self.network, self.budget, self.sizes = copy.deepcopy(matcher.network).cpu().float(), matcher.budget, sizes
 
     def forward(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         with _FixedShapes():
             view0, view1 = (self.network.encode(image, self.budget) for image in (image0, image1))
-            table = in_given_pixels(self.network(view0, view1, self.budget), view0, view1, self.size, self.size)
+            table = in_given_pixels(self.network(view0, view1, self.budget), view0, view1, *self.sizes)
         confidence = table[:, 4] * (table[:, 4] >= self.budget.min_confidence)
         return table[:, :2], table[:, 2:4], confidence, table[:, 5]
 
@@ -52,26 +53,32 @@ def export_onnx(matcher: Matcher, path: Path, size: tuple[int, int]) -> tuple[in
     """
     if min(size) < 1:
         raise InputError(f"the width and height must be positive, not {size[0]} and {size[1]}")
-    width, height = working_size(*size, matcher.budget.size)
+    graph = trace_graph(matcher, size, size)
+    with atomic_file(path) as draft:
+        draft.write_bytes(graph)
+    return working_size(*size, matcher.budget.size)
+
+
+def trace_graph(matcher: Matcher, size0: tuple[int, int], size1: tuple[int, int]) -> bytes:
+    """The serialized graph for images of these widths and heights."""
     try:
         import onnx
     except ImportError as error:
         raise PatsError("ONNX export needs one more package: pip install onnx") from error
-    images, file = (torch.zeros(height, width), torch.zeros(height, width)), io.BytesIO()
+    images = tuple(torch.zeros(working_size(*size, matcher.budget.size)[::-1]) for size in (size0, size1))
+    file = io.BytesIO()
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # The tracing exporter takes seconds where torch.export takes minutes, and vendor builds of torch have it.
         torch.onnx.export(
-            _Graph(matcher, size).eval(),
+            _Graph(matcher, (size0, size1)).eval(),
             images,
             cast(Any, file),
-            input_names=["image0", "image1"],
+            input_names=INPUTS,
             output_names=["points0", "points1", "confidence", "scale"],
             opset_version=18,
             dynamo=False,
         )
     model = onnx.load_from_string(file.getvalue())
     onnx.helper.set_model_props(model, {"format_version": str(VERSION), "preset": matcher.preset})
-    with atomic_file(path) as draft:
-        draft.write_bytes(model.SerializeToString())
-    return width, height
+    return bytes(model.SerializeToString())

@@ -9,6 +9,7 @@ from typing import Any
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
+from pats_ros.frontend import engines
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.settings import Settings
 from pats_ros.ros.health import ERROR, WARN, Health
@@ -25,13 +26,9 @@ def load_matcher(settings: Settings, threads: int) -> Any:
     """A warmed-up Matcher. torch is imported only here, so that a bad parameter is reported without that wait."""
     import torch
 
-    from pats_ros.matching.matcher import Matcher
-
     if threads:
         torch.set_num_threads(threads)
-    matcher = Matcher(**settings.matcher_arguments())
-    matcher.warm_up()
-    return matcher
+    return engines.load_matcher(settings)
 
 
 class MatcherNode(Node):

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from pats_ros import Matcher
+from pats_ros import InputError, Matcher
+from pats_ros.frontend.engines import load_matcher
+from pats_ros.frontend.settings import Settings
 from pats_ros.matching import images
 from pats_ros.matching.onnx_export import export_onnx
 
@@ -24,3 +26,20 @@ def test_onnx_runtime_gives_torchs_matches(tmp_path, motorcycle, preset):
     assert len(expected) > 300
     assert kept.sum() == pytest.approx(len(expected), rel=0.02)
     assert (distance < 0.05).mean() > 0.97
+
+
+def test_the_onnx_engine_gives_torchs_matches_for_images_of_two_sizes(motorcycle):
+    left, right = motorcycle[0], motorcycle[1][:, 100:500]
+    engine = load_matcher(Settings(preset="fast", engine="onnx", size=256))
+    found = engine.match(engine.encode(left), right)
+
+    expected = Matcher("fast", device="cpu", precision="fp32", size=256).match(left, right)
+    distance, _ = KDTree(np.c_[found.points0, found.points1]).query(np.c_[expected.points0, expected.points1])
+    assert len(found) == pytest.approx(len(expected), rel=0.02) and len(found) > 300
+    assert (distance < 0.05).mean() > 0.97
+    assert (np.diff(found.confidence) <= 0).all()
+
+
+def test_the_onnx_engine_is_refused_for_a_gpu():
+    with pytest.raises(InputError, match="runs on the CPU"):
+        Settings(engine="onnx", device="cuda")

@@ -20,6 +20,7 @@ from pats_ros.evaluation.replay.pairs import Pair
 from pats_ros.evaluation.replay.topics import Topics, find_topics, is_rectified
 from pats_ros.evaluation.replay.truth import Rig
 from pats_ros.frontend.calibration import stereo_transform
+from pats_ros.frontend.engines import load_matcher
 from pats_ros.frontend.messages import stamp_ns, view_from_message
 from pats_ros.frontend.outgoing import matches_fields, pose_fields
 from pats_ros.frontend.pairing import Group, StreamPairer
@@ -42,15 +43,6 @@ class ReplayOptions:
     start: float = 0.0
     """Seconds to skip after the first image."""
     duration: float = math.inf
-
-
-def load_matcher(settings: Settings) -> Any:
-    """The node's matcher, warmed up so that the first pair's latency is like the others'."""
-    from pats_ros.matching.matcher import Matcher  # torch takes seconds to load, and a bad bag should not wait for it.
-
-    matcher = Matcher(**settings.matcher_arguments())
-    matcher.warm_up()
-    return matcher
 
 
 class ReplayedPairs:

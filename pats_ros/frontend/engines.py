@@ -1,0 +1,20 @@
+"""The matcher that the settings ask for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pats_ros.frontend.settings import Settings
+
+
+def load_matcher(settings: Settings) -> Any:
+    """A matcher that is ready for its first pair. torch takes seconds to load, so it is imported only here."""
+    from pats_ros.matching.matcher import Matcher
+    from pats_ros.matching.onnx_engine import OnnxMatcher
+
+    weights, size = settings.weights or None, settings.size or None
+    if settings.engine == "onnx":
+        return OnnxMatcher(settings.preset, weights, size=size)
+    matcher = Matcher(settings.preset, weights, settings.device, precision=settings.precision, size=size)
+    matcher.warm_up()
+    return matcher
