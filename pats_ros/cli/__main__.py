@@ -2,4 +2,5 @@
 
 from pats_ros.cli.main import main
 
-raise SystemExit(main())
+if __name__ == "__main__":
+    raise SystemExit(main())

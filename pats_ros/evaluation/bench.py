@@ -32,6 +32,7 @@ from pats_ros.evaluation.matchers import REFERENCE_PEER, MatcherSpec
 
 Images = tuple[NDArray[np.uint8], NDArray[np.uint8]]
 _WARM_UP_RUNS = 2
+_STAGE_RUNS = 10
 _SETTLE = 0.02  # s; OpenMP's threads spin for a moment after their work, which would slow the next matcher
 
 
@@ -51,13 +52,15 @@ def measure(specs: Sequence[MatcherSpec], pairs: Sequence[Images], rounds: int, 
                 raise PatsError(f"the process of {spec.name} died, perhaps for lack of memory") from error
 
         facts = {spec: ask(spec, _prepare, pairs[0], threads) for spec in specs}
-        for images in list(pairs) * rounds:
+        schedule = list(pairs) * rounds
+        sample = schedule[:: -(-len(schedule) // _STAGE_RUNS)]
+        for images in schedule:
             for spec in specs:
                 turns[spec].append(ask(spec, _time_pair, images))
         for spec in specs:
             facts[spec]["peak_memory_mb"] = ask(spec, _peak_megabytes)
             if spec.is_pats:  # apart from the turns, since timing stages makes a GPU wait
-                stages[spec] = [ask(spec, _time_stages, pairs[turn % len(pairs)]) for turn in range(min(rounds, 5))]
+                stages[spec] = [ask(spec, _time_stages, images) for images in sample]
     rows = [{"matcher": spec.name, **facts[spec], **_summarize(turns[spec], stages[spec])} for spec in specs]
     reference = next((row["median_ms"] for row in rows if row["matcher"] == REFERENCE_PEER), None)
     return [{**row, "time_ratio": row["median_ms"] / reference if reference else None} for row in rows]

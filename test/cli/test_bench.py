@@ -1,5 +1,7 @@
 import json
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -17,6 +19,14 @@ def test_each_matcher_is_measured_in_its_own_process(tmp_path, capsys):
     assert orb["torch"] is None and 20 < orb["peak_memory_mb"] < pats["peak_memory_mb"]
     assert orb["time_ratio"] is None and not orb["stages_ms"]
     assert "encoder" in pats["stages_ms"] and "| encoder" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("entry", [[Path(__file__).parents[2] / "scripts/entry/pats"], ["-m", "pats_ros.cli"]])
+def test_it_runs_from_each_entry_point_although_its_processes_import_that_again(entry):
+    command = [sys.executable, *entry, "bench", "-m", "orb", "--rounds", "1"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("| orb") == 1
 
 
 def test_there_is_a_sample_pair_without_scikit_image(monkeypatch):
