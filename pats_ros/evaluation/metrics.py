@@ -49,7 +49,8 @@ def epipolar_distance(points0: Array, points1: Array, k0: Array, k1: Array, t_0t
     """
     rotation, translation = t_0to1[:3, :3], t_0to1[:3, 3]
     if not translation.any():
-        return np.asarray(np.linalg.norm(transfer(k1 @ rotation @ np.linalg.inv(k0), points0) - points1, axis=1))
+        turn = np.asarray(k1 @ rotation @ np.linalg.inv(k0), float)
+        return np.asarray(np.linalg.norm(transfer(turn, points0) - points1, axis=1))
     fundamental = np.linalg.inv(k1).T @ np.cross(translation, rotation, axisb=0, axisc=0) @ np.linalg.inv(k0)
     lines1, lines0 = _homogeneous(points0) @ fundamental.T, _homogeneous(points1) @ fundamental
     residual = np.abs((lines1 * _homogeneous(points1)).sum(axis=1))

@@ -51,7 +51,7 @@ class RatioTestMatcher:
 
     def _detect(self, image: NDArray[np.uint8]) -> Any:
         grey = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-        return self._detector.detectAndCompute(grey, None)
+        return self._detector.detectAndCompute(grey, None)  # type: ignore[call-overload]  # OpenCV 4's stubs want a mask
 
 
 class XFeatLighterGlue:

@@ -53,7 +53,8 @@ def pairs_by_pose(world_to_camera: Mapping[str, Array], count: int) -> list[Pair
 def _root_sift(path: Path) -> NDArray[np.float32]:
     image = View(read_image(path)).resized(640).image
     grey = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-    descriptors = cv2.SIFT.create(2000, contrastThreshold=0.01).detectAndCompute(grey, None)[1]
+    sift = cv2.SIFT.create(2000, contrastThreshold=0.01)
+    descriptors = sift.detectAndCompute(grey, None)[1]  # type: ignore[call-overload]  # OpenCV 4's stubs want a mask
     if descriptors is None:
         return np.zeros((1, 128), np.float32)
     return np.asarray(np.sqrt(descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1)), np.float32)

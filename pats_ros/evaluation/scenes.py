@@ -109,7 +109,7 @@ def _chain(source: Path, pairs: Sequence[PosePair]) -> dict[str, Array]:
     poses = {name: np.linalg.inv(pose) for name, pose in placed.items()}
     tolerance = 0.02 * np.median([np.linalg.norm(pair.t_0to1[:3, 3]) for pair in pairs])
     for pair in pairs:
-        gap = np.linalg.inv(poses[pair.name1]) @ pair.t_0to1 @ poses[pair.name0]
+        gap = np.asarray(np.linalg.inv(poses[pair.name1]) @ pair.t_0to1 @ poses[pair.name0], float)
         if np.linalg.norm(gap[:3, 3]) > tolerance or metrics.rotation_error(gap[:3, :3], np.eye(3)) > 0.5:
             raise InputError(
                 f"{source}: the pose of {pair.name0} and {pair.name1} contradicts the other pairs;"

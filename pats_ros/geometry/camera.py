@@ -82,7 +82,8 @@ class Camera:
 
     def unproject(self, pixels: ArrayLike) -> Floats:
         """(N, 2) pixels to (N, 3) rays with z = 1. NaN where the lens has no ray within 85° of the axis."""
-        points = (np.asarray(pixels, np.float64).reshape(-1, 2) - self.K[:2, 2]) @ np.linalg.inv(self.K[:2, :2]).T
+        centred: Floats = np.asarray(pixels, np.float64).reshape(-1, 2) - self.K[:2, 2]
+        points: Floats = centred @ np.linalg.inv(self.K[:2, :2]).T
         if self.distortion.size:
             points = lenses.undistort(points, self.model, self.distortion)
         points[~(lengths(points) < lenses.MAX_RADIUS)] = np.nan

@@ -100,7 +100,7 @@ def g2o_information(pose: ArrayLike, covariance: ArrayLike, reader: str = "g2o")
     back, zero = checked_pose(pose)[:3, :3].T, np.zeros((3, 3))
     local = _propagate(np.block([[back, zero], [zero, back / 2 if reader == "g2o" else back]]), covariance)
     try:
-        root = np.linalg.inv(np.linalg.cholesky(local))
+        root: Floats = np.linalg.inv(np.linalg.cholesky(local))
     except np.linalg.LinAlgError as error:
         raise InputError("the covariance is not positive definite") from error
     return root.T @ root

@@ -17,7 +17,7 @@ def smooth_noise(rng: np.random.Generator, size: tuple[int, int], cell: float) -
 
 def photograph(rng: np.random.Generator, radiance: NDArray[Any], harshness: float) -> NDArray[np.uint8]:
     """Take a picture of `radiance` (H, W), from 0 to 1. With `harshness` 0 it is nearly clean, with 1 often poor."""
-    size = radiance.shape[::-1]
+    size = radiance.shape[1], radiance.shape[0]
 
     def sometimes(chance: float) -> bool:
         return bool(rng.random() < chance * harshness)

@@ -32,7 +32,7 @@ def score_pair(
     matcher: PairMatcher, pair: HomographyPair, *, threshold: float, max_matches: int, resize: int | None
 ) -> Score:
     view0, view1 = (View(read_image(path)).resized(resize) for path in pair.paths)
-    truth = view1.from_source @ pair.h_0to1 @ np.linalg.inv(view0.from_source)
+    truth = np.asarray(view1.from_source @ pair.h_0to1 @ np.linalg.inv(view0.from_source), float)
     matches = matcher.match(view0.image, view1.image)
     sample = matches[draw_sample(len(matches), max_matches, seed=0)]
     estimate = _estimate(sample.points0.astype(float), sample.points1.astype(float), threshold)
