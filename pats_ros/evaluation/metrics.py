@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
+from pats_ros.geometry.arrays import homogeneous
+
 Array = NDArray[np.floating]
 CORRECT_WITHIN = 3.0  # px
 COVERAGE_CELL = 16  # px
@@ -52,8 +54,8 @@ def epipolar_distance(points0: Array, points1: Array, k0: Array, k1: Array, t_0t
         turn = np.asarray(k1 @ rotation @ np.linalg.inv(k0), float)
         return np.asarray(np.linalg.norm(transfer(turn, points0) - points1, axis=1))
     fundamental = np.linalg.inv(k1).T @ np.cross(translation, rotation, axisb=0, axisc=0) @ np.linalg.inv(k0)
-    lines1, lines0 = _homogeneous(points0) @ fundamental.T, _homogeneous(points1) @ fundamental
-    residual = np.abs((lines1 * _homogeneous(points1)).sum(axis=1))
+    lines1, lines0 = homogeneous(points0) @ fundamental.T, homogeneous(points1) @ fundamental
+    residual = np.abs((lines1 * homogeneous(points1)).sum(axis=1))
     with np.errstate(divide="ignore", invalid="ignore"):  # a point on the epipole
         return np.asarray(residual / np.linalg.norm(np.c_[lines0[:, :2], lines1[:, :2]], axis=1))
 
@@ -68,7 +70,7 @@ def coverage(points: Array, size: tuple[int, int]) -> float:
 
 def transfer(homography: Array, points: Array) -> Array:
     """(N, 2) points moved by a homography."""
-    moved = _homogeneous(points) @ homography.T
+    moved = homogeneous(points) @ homography.T
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(moved[:, :2] / moved[:, 2:])
 
@@ -82,7 +84,7 @@ def corner_error(homography: Array, truth: Array, size: tuple[int, int]) -> floa
 
 def local_scale(homography: Array, points: Array) -> Array:
     """(N,) how much a homography magnifies lengths at each point: the root of its Jacobian's determinant."""
-    return np.asarray(np.sqrt(np.abs(np.linalg.det(homography) / (_homogeneous(points) @ homography[2]) ** 3)))
+    return np.asarray(np.sqrt(np.abs(np.linalg.det(homography) / (homogeneous(points) @ homography[2]) ** 3)))
 
 
 def local_roll(homography: Array, point: Array) -> float:
@@ -96,7 +98,3 @@ def flow_errors(flow: Array, truth: Array) -> tuple[float, float]:
     """Of (N, 2) vectors: the mean end-point error, and KITTI's Fl, the percentage off by both 3 px and 5%."""
     error = np.linalg.norm(flow - truth, axis=1)
     return float(error.mean()), percent((error > 3) & (error > 0.05 * np.linalg.norm(truth, axis=1)))
-
-
-def _homogeneous(points: Array) -> Array:
-    return np.column_stack([points, np.ones(len(points))])

@@ -30,7 +30,7 @@ def finite_matrix(values: ArrayLike, size: int, name: str) -> Floats:
     return matrix.reshape(size, size)
 
 
-def homogeneous(points: Floats) -> Floats:
+def homogeneous(points: NDArray[np.floating]) -> Floats:
     """(N, 2) to (N, 3), with a last column of ones."""
     return np.column_stack([points, np.ones(len(points))])
 
