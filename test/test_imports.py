@@ -10,20 +10,23 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pats_ros"
-LEAVES = {"errors", "status", "matching.matches", "__version__"}  # Plain types and values.
+LEAVES = {"errors", "status", "extras", "matching.matches", "__version__"}  # Plain types and values.
 # What each part may import, besides itself and the leaves.
 ALLOWED = {
     "errors": set(),
     "status": set(),
+    "extras": set(),
     "files": set(),
     "drawing": set(),
     "matching": {"files"},
     "geometry": set(),
     "frontend": {"matching", "geometry", "files"},
     "training": {"matching", "geometry", "files"},
-    "evaluation": {"matching", "geometry", "files", "drawing", "frontend"},
+    "replay": {"matching", "geometry", "files", "drawing", "frontend", "evaluation.metrics"},
+    "export": {"matching", "geometry", "files", "frontend", "evaluation"},
+    "evaluation": {"matching", "geometry", "files", "drawing", "frontend", "export"},
     "ros": {"matching", "geometry", "files", "drawing", "frontend", "msg", "srv"},
-    "cli": {"matching", "geometry", "files", "drawing", "frontend", "training", "evaluation"},
+    "cli": {"matching", "geometry", "files", "drawing", "frontend", "training", "evaluation", "replay", "export"},
 }
 ROS = re.compile(r"rclpy|\w+_msgs(_py)?|\w+_interfaces|message_filters|cv_bridge|ament_\w+|launch(_ros)?")
 PARTS = sorted(path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", ".")))

@@ -11,18 +11,18 @@ import numpy as np
 
 from pats_ros.cli import options
 from pats_ros.errors import InputError
-from pats_ros.evaluation.export import colmap, hloc
-from pats_ros.evaluation.export.g2o import PoseGraph, write_g2o
-from pats_ros.evaluation.export.image_graph import graph_from_images
-from pats_ros.evaluation.export.keypoints import DEFAULT_CELL, KeypointGraph, match_pairs, merge_keypoints
-from pats_ros.evaluation.export.recorded_graph import graph_from_messages
-from pats_ros.evaluation.extras import require
-from pats_ros.evaluation.replay.bag import open_bag
-from pats_ros.evaluation.replay.message_types import RELATIVE_POSE
 from pats_ros.evaluation.retrieval import pairs_by_appearance
 from pats_ros.evaluation.scenes import Pair, Scene, read_scene
+from pats_ros.export import colmap, hloc
+from pats_ros.export.g2o import PoseGraph, write_g2o
+from pats_ros.export.image_graph import graph_from_images
+from pats_ros.export.keypoints import DEFAULT_CELL, KeypointGraph, match_pairs, merge_keypoints
+from pats_ros.export.recorded_graph import graph_from_messages
+from pats_ros.extras import require
 from pats_ros.files import check_writable, image_size
 from pats_ros.matching.matches import Matches
+from pats_ros.replay.bag import open_bag
+from pats_ros.replay.message_types import RELATIVE_POSE
 
 _IMAGES = "a pair list, a folder with pairs.txt, or a folder of images"
 _BAG_SUFFIXES = (".bag", ".db3", ".mcap", ".zstd")

@@ -10,18 +10,18 @@ from dataclasses import fields
 from pathlib import Path
 
 from pats_ros.errors import InputError
-from pats_ros.evaluation.replay.bag import Bag, open_bag
-from pats_ros.evaluation.replay.message_types import RELATIVE_POSE
-from pats_ros.evaluation.replay.pairs import PairSource
-from pats_ros.evaluation.replay.recorded import RecordedPairs
-from pats_ros.evaluation.replay.replayed import ReplayedPairs, ReplayOptions
-from pats_ros.evaluation.replay.run import REPORT, check_destination, evaluate
-from pats_ros.evaluation.replay.topics import Topics
-from pats_ros.evaluation.replay.trajectory import is_pose, pose_matrix
-from pats_ros.evaluation.replay.trajectory_files import LAYOUTS
-from pats_ros.evaluation.replay.truth import Truth, TruthOptions
 from pats_ros.frontend.parameter_file import read_settings
 from pats_ros.frontend.settings import PARAMETERS, Settings
+from pats_ros.replay.bag import Bag, open_bag
+from pats_ros.replay.message_types import RELATIVE_POSE
+from pats_ros.replay.pairs import PairSource
+from pats_ros.replay.recorded import RecordedPairs
+from pats_ros.replay.replayed import ReplayedPairs, ReplayOptions
+from pats_ros.replay.run import REPORT, check_destination, evaluate
+from pats_ros.replay.topics import Topics
+from pats_ros.replay.trajectory import is_pose, pose_matrix
+from pats_ros.replay.trajectory_files import LAYOUTS
+from pats_ros.replay.truth import Truth, TruthOptions
 
 _SHORTCUTS = ("mode", "preset", "weights", "device")
 _ROLES = [field.name for field in fields(Topics)]

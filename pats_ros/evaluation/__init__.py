@@ -1,1 +1,1 @@
-"""Measuring the product: experiments, peers, bag replay, benchmarks and exports to other tools."""
+"""Measuring the product: data sets, metrics, peers, the paper's experiments and timings."""

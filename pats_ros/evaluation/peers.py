@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from pats_ros.evaluation.extras import require
+from pats_ros.extras import require
 from pats_ros.matching.images import to_grey
 from pats_ros.matching.matches import Matches
 

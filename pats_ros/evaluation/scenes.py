@@ -10,10 +10,10 @@ import numpy as np
 
 from pats_ros.errors import InputError
 from pats_ros.evaluation import metrics
-from pats_ros.evaluation.chaining import chain_largest_part
-from pats_ros.evaluation.extras import require
 from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.pair_lists import PosePair, read_image_pairs, read_pose_pairs
+from pats_ros.export.chaining import chain_largest_part
+from pats_ros.extras import require
 from pats_ros.files import IMAGE_SUFFIXES, image_size, read_table
 
 Pair = tuple[str, str]

@@ -14,13 +14,13 @@ from scipy.spatial import KDTree
 from pats_ros.errors import InputError
 from pats_ros.evaluation import metrics
 from pats_ros.evaluation.experiments.scoring import Score, median_of
-from pats_ros.evaluation.export.colmap import camera_of, load_pycolmap, write_database
-from pats_ros.evaluation.export.keypoints import KeypointGraph, match_pairs, merge_keypoints
 from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.retrieval import pairs_by_appearance, pairs_by_pose
 from pats_ros.evaluation.scenes import COLMAP_SHIFT, Pair, Scene
 from pats_ros.evaluation.tables import Column
+from pats_ros.export.colmap import camera_of, load_pycolmap, write_database
+from pats_ros.export.keypoints import KeypointGraph, match_pairs, merge_keypoints
 
 THRESHOLDS = {"aachen": ((0.25, 2), (0.5, 5), (1, 10)), "inloc": ((0.25, 10), (0.5, 10), (1, 10))}
 """Metres and degrees within which a query counts as localized, on the paper's two benchmarks."""

@@ -1,0 +1,78 @@
+"""The report's charts, as PNG files in memory."""
+
+from __future__ import annotations
+
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pats_ros.geometry.arrays import Floats
+from pats_ros.replay.scoring import Columns
+
+_BLUE, _ORANGE, _GREY = "#1f6fb5", "#d9730d", "#70767d"
+_TIME = "seconds since the first pair"
+
+
+def inliers(columns: Columns) -> bytes:
+    figure, axes = _chart(_TIME, "points")
+    time, accepted, counts = _time(columns), columns["kind"] > 0, columns["inliers"]
+    axes.plot(time, columns["matches"], ".", color="#b9bec4", label="matches")
+    axes.plot(time[accepted], counts[accepted], ".", color=_BLUE, label="inliers, accepted")
+    axes.plot(time[~accepted], counts[~accepted], "x", color=_ORANGE, label="inliers, refused")
+    return _finish(figure, axes, from_zero=True)
+
+
+def errors(columns: Columns) -> bytes:
+    figure, axes = _chart(_TIME, "degrees")
+    for name, colour in (("rotation", _BLUE), ("direction", _ORANGE)):
+        if len(columns.known(f"{name}_error_deg")):
+            axes.plot(_time(columns), columns[f"{name}_error_deg"].clip(1e-3), ".", color=colour, label=name)
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    return _finish(figure, axes)
+
+
+def latency(columns: Columns) -> bytes:
+    figure, axes = _chart(_TIME, "milliseconds")
+    for name, label, colour in (("latency", "in all", _BLUE), ("match", "matcher", _GREY), ("pose", "pose", _ORANGE)):
+        axes.plot(_time(columns), columns[f"{name}_ms"], ".", color=colour, label=label)
+    return _finish(figure, axes, from_zero=True)
+
+
+def trajectory(path: Columns, unit: str) -> bytes:
+    """Seen along the axis on which it moves least, with the truth if `path` has one."""
+    prefixes = ["true_", ""] if len(path["true_x"]) else [""]
+    hidden = "xyz"[int(np.argmin([np.ptp(path[prefixes[0] + axis]) for axis in "xyz"]))]
+    across, up = (axis for axis in "xyz" if axis != hidden)
+    figure, axes = _chart(f"{across} ({unit})", f"{up} ({unit})", height=4.6)
+    breaks = np.flatnonzero(np.diff(path["segment"])) + 1
+    for prefix in prefixes:
+        x, y = (np.insert(path[prefix + axis], breaks, np.nan) for axis in (across, up))
+        style = {"color": _GREY, "linestyle": "--", "label": "truth"} if prefix else {"color": _BLUE, "label": "PATS"}
+        axes.plot(x, y, **style)
+    starts = np.r_[0, breaks]
+    axes.plot(path[across][starts], path[up][starts], "o", color=_ORANGE, label="start of a segment")
+    axes.set_aspect("equal", adjustable="datalim")
+    return _finish(figure, axes)
+
+
+def _time(columns: Columns) -> Floats:
+    return np.asarray(columns["time"] - columns["time"].min())
+
+
+def _chart(across: str, up: str, height: float = 2.8) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(9, height), dpi=130)
+    axes = figure.add_axes((0.085, 0.5 / height, 0.9, 1 - 0.85 / height), xlabel=across, ylabel=up)
+    axes.grid(color="#e6e8eb")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _finish(figure: Figure, axes: Any, from_zero: bool = False) -> bytes:
+    if from_zero:
+        axes.set_ylim(0, 1.08 * max(axes.dataLim.y1, 1))
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=3, frameon=False, borderaxespad=0.1)
+    figure.savefig(file := BytesIO(), format="png")
+    return file.getvalue()

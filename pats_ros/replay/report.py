@@ -1,0 +1,59 @@
+"""report.html: one page that needs no other file and runs no script."""
+
+from __future__ import annotations
+
+import base64
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from pats_ros.frontend.messages import stamp_ns
+from pats_ros.geometry import PoseKind
+from pats_ros.replay import plots, scoring
+from pats_ros.replay.gallery import Exhibit, Gallery
+from pats_ros.replay.odometry import Odometry
+from pats_ros.replay.scoring import Columns, code_name
+from pats_ros.replay.trajectory import seconds_text
+
+
+def render_report(summary: dict[str, Any], columns: Columns, odometry: Odometry, gallery: Gallery) -> str:
+    """The page. Every value is escaped, so names from the bag stay text."""
+    charts: dict[str, bytes] = {}
+    if summary["pairs"]:
+        charts |= {"inliers": plots.inliers(columns), "latency": plots.latency(columns)}
+    if summary["errors"] and summary["errors"]["accepted"]:
+        charts["errors"] = plots.errors(columns)
+    if len(odometry.scored):
+        charts["trajectory"] = plots.trajectory(odometry.scored, "m")
+    elif summary["trajectory"]:
+        charts["trajectory"] = plots.trajectory(
+            odometry.estimate, "m" if summary["trajectory"]["metric"] else "no scale"
+        )
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"figure": _figure, "base64": lambda data: base64.b64encode(data).decode()}
+    template = environment.from_string(Path(__file__).with_name("report.html.j2").read_text("utf-8"))
+    groups = {"Best pairs": gallery.best, "Worst pairs": gallery.worst}
+    pictures = {title: [_described(exhibit) for exhibit in exhibits] for title, exhibits in groups.items() if exhibits}
+    return template.render(summary, charts=charts, pictures=pictures, limits=scoring)
+
+
+def _figure(value: float | None) -> str:
+    """About three significant digits, and a dash for a figure that does not apply."""
+    if value is None or value != value:
+        return "\N{EN DASH}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4):.3g}"
+
+
+def _described(exhibit: Exhibit) -> dict[str, Any]:
+    pose = exhibit.pair.pose
+    return {
+        "index": exhibit.index,
+        "stamp": seconds_text(stamp_ns(pose.header)),
+        "kind": code_name(PoseKind, pose.kind),
+        "pose": pose,
+        "errors": {name: value for name, value in asdict(exhibit.errors).items() if value == value},
+        "jpeg": exhibit.picture(),
+    }

@@ -1,0 +1,98 @@
+"""Pairs in, a folder of results out. The folder's files are replaced together, and only by a finished run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from pats_ros import __version__
+from pats_ros.errors import InputError
+from pats_ros.files import atomic_folder, check_writable, write_json
+from pats_ros.frontend.outgoing import Source
+from pats_ros.replay.bag import Bag
+from pats_ros.replay.gallery import Exhibit, Gallery
+from pats_ros.replay.odometry import Odometry
+from pats_ros.replay.outputs import FORMAT_VERSION, PairTable, results_bag
+from pats_ros.replay.pairs import PairSource
+from pats_ros.replay.recorded import RecordedPairs
+from pats_ros.replay.report import render_report
+from pats_ros.replay.scoring import score
+from pats_ros.replay.summary import Tally, verdict
+from pats_ros.replay.trajectory import seconds_text
+from pats_ros.replay.truth import Truth
+
+REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS = (
+    "report.html",
+    "summary.json",
+    "pairs.csv",
+    "trajectory.tum",
+    "results_bag",
+)
+
+
+def check_destination(out: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a folder that cannot be written, or in which a result would take the place of an input."""
+    check_writable(out, folder=True)
+    for path in inputs:
+        if any(path.resolve().is_relative_to(out.resolve() / n) for n in (REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS)):
+            raise InputError(f"the results would replace the input {path}; give another --out")
+
+
+def evaluate(bag: Bag, source: PairSource, truth: Truth, out: Path, progress: bool = False) -> dict[str, Any]:
+    """Score every pair of the source, write the results into `out`, and return the summary."""
+    tally, gallery = Tally(), Gallery()
+    with atomic_folder(out, replaces=[RESULTS]) as folder, ExitStack() as files:
+        table = PairTable(files.enter_context((folder / TABLE).open("w", encoding="utf-8", newline="")))
+        odometry = Odometry(files.enter_context((folder / TRAJECTORY).open("w", encoding="utf-8")), truth)
+        record = None if isinstance(source, RecordedPairs) else files.enter_context(results_bag(folder / RESULTS))
+        for index, pair in enumerate(source.pairs(progress)):
+            header0, header1, streamed = (
+                pair.pose.view0.header,
+                pair.pose.view1.header,
+                pair.pose.source == Source.STREAM,
+            )
+            two_cameras = (streamed and source.mode == "pair") or header0.frame_id != header1.frame_id
+            errors = score(pair.pose, truth.relative_pose(header0, header1, two_cameras))
+            table.add(index, pair.pose, errors)
+            tally.add(pair.time, pair.pose, errors)
+            gallery.add(Exhibit(index, pair, errors))
+            if streamed and source.mode == "sequence":
+                odometry.add(pair.pose)
+            if record:
+                record(pair)
+
+        source.illustrate([exhibit.pair for exhibit in gallery.best + gallery.worst])
+        summary = _summarize(bag, source, truth, tally, odometry)
+        write_json(folder / SUMMARY, summary)
+        page = render_report(summary, tally.columns, odometry, gallery)
+        (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
+    return summary
+
+
+def _summarize(bag: Bag, source: PairSource, truth: Truth, tally: Tally, odometry: Odometry) -> dict[str, Any]:
+    counts, errors = tally.counts(), tally.errors()
+    if truth.span and counts["accepted"] and errors is None and source.mode == "sequence":
+        start, end = map(seconds_text, truth.span)
+        bag.warn(
+            f"the truth runs from {start} to {end} s and covers no pair: is it on the images' clock, and are its"
+            " samples closer than --truth-max-gap?"
+        )
+    if truth.assumed_frame and errors and 2 * errors["wrong"] > errors["accepted"]:
+        bag.warn("most poses are wrong, and the camera's mount was assumed; check --camera-pose or --truth-frame")
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "pats_version": __version__,
+        "bag": bag.name,
+        "verdict": None,
+        "warnings": bag.warnings,
+        "mode": source.mode,
+        **counts,
+        "truth": truth.description,
+        "errors": errors,
+        "trajectory": odometry.summary(),
+        "timing": tally.timing(),
+        **source.facts(),
+    }
+    return summary | {"verdict": verdict(summary, source.problem)}
