@@ -12,9 +12,9 @@ __all__ = ["Camera", "InputError", "Matcher", "Matches", "OnnxMatcher", "PatsErr
 if TYPE_CHECKING:
     from pats_ros.errors import InputError, PatsError, WeightsError
     from pats_ros.geometry import Camera, estimate_pose
+    from pats_ros.matching.engines.onnx_engine import OnnxMatcher
     from pats_ros.matching.matcher import Matcher
     from pats_ros.matching.matches import Matches
-    from pats_ros.matching.onnx_engine import OnnxMatcher
 
 # Loaded on first use, so that a subscriber that imports `pats_ros.msg` needs no torch.
 _HOMES = {
@@ -22,7 +22,7 @@ _HOMES = {
     "estimate_pose": "geometry",
     "Matcher": "matching.matcher",
     "Matches": "matching.matches",
-    "OnnxMatcher": "matching.onnx_engine",
+    "OnnxMatcher": "matching.engines.onnx_engine",
     "InputError": "errors",
     "PatsError": "errors",
     "WeightsError": "errors",

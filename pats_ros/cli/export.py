@@ -99,8 +99,8 @@ def _g2o(args: argparse.Namespace) -> str:
 
 
 def _onnx(args: argparse.Namespace) -> str:
+    from pats_ros.matching.engines.onnx_export import export_onnx
     from pats_ros.matching.matcher import Matcher  # these two load torch
-    from pats_ros.matching.onnx_export import export_onnx
 
     matcher = Matcher(args.preset, args.weights, "cpu", precision="fp32", size=args.size)
     width, height = export_onnx(matcher, args.out, (args.width, args.height))

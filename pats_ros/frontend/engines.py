@@ -9,8 +9,8 @@ from pats_ros.frontend.settings import Settings
 
 def load_matcher(settings: Settings) -> Any:
     """A matcher that is ready for its first pair. torch takes seconds to load, so it is imported only here."""
+    from pats_ros.matching.engines.onnx_engine import OnnxMatcher
     from pats_ros.matching.matcher import Matcher
-    from pats_ros.matching.onnx_engine import OnnxMatcher
 
     weights, size = settings.weights or None, settings.size or None
     if settings.engine == "onnx":

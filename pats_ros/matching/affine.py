@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pats_ros.matching.precision import full_precision
+from pats_ros.matching.engines.precision import full_precision
 
 
 class Frames(NamedTuple):

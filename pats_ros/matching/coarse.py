@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.additions.consensus import Consensus, Votes
+from pats_ros.matching.additions.costs import PlainCost
 from pats_ros.matching.affine import Frames, squared_length
 from pats_ros.matching.config import PATCH_SIZES, ModelConfig
-from pats_ros.matching.consensus import Consensus, Votes
-from pats_ros.matching.costs import PlainCost
+from pats_ros.matching.engines.precision import full_precision
 from pats_ros.matching.grids import centres, perceptron
-from pats_ros.matching.level import Assignment, Level, Patches
-from pats_ros.matching.precision import full_precision
-from pats_ros.matching.regions import scale_factor
+from pats_ros.matching.paper.level import Assignment, Level, Patches
+from pats_ros.matching.paper.regions import scale_factor
 
 _SIZE = PATCH_SIZES[0]
 _VOTERS = 24

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
 from pats_ros.matching import images
+from pats_ros.matching.engines.precision import choose_device, choose_dtype, reduced, store_reduced
 from pats_ros.matching.matches import Matches
 from pats_ros.matching.network import Output
-from pats_ros.matching.precision import choose_device, choose_dtype, reduced, store_reduced
 from pats_ros.matching.presets import PRESETS, Budget
 from pats_ros.matching.storage import SHIPPED, load_network
 from pats_ros.matching.view import View

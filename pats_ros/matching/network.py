@@ -10,20 +10,20 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.additions.candidates import find_candidates
+from pats_ros.matching.additions.closeup import Closeup, choose_closeup
+from pats_ros.matching.additions.orientation import Oriented, orient
+from pats_ros.matching.additions.passes import Plan, either, next_windows
+from pats_ros.matching.additions.selection import cornerness, distinctness, reliability
 from pats_ros.matching.affine import Frames
-from pats_ros.matching.candidates import find_candidates
-from pats_ros.matching.closeup import Closeup, choose_closeup
 from pats_ros.matching.coarse import CoarseLevel
 from pats_ros.matching.config import PATCH_SIZES, ModelConfig
-from pats_ros.matching.encoder import Encoder
 from pats_ros.matching.grids import best_spread
-from pats_ros.matching.level import Patches
-from pats_ros.matching.orientation import Oriented, orient
-from pats_ros.matching.passes import Plan, either, next_windows
+from pats_ros.matching.paper.encoder import Encoder
+from pats_ros.matching.paper.level import Patches
+from pats_ros.matching.paper.subdivision import Field, merge, refit
 from pats_ros.matching.presets import Budget
 from pats_ros.matching.refinement import FineLevel, MiddleLevel, Refined
-from pats_ros.matching.selection import cornerness, distinctness, reliability
-from pats_ros.matching.subdivision import Field, merge, refit
 from pats_ros.matching.view import View, encode_view
 
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from pats_ros.matching import affine
+from pats_ros.matching.additions.costs import AgreementCost, PlainCost
 from pats_ros.matching.affine import Frames
 from pats_ros.matching.config import PATCH_SIZES, LevelConfig, ModelConfig
-from pats_ros.matching.costs import AgreementCost, PlainCost
-from pats_ros.matching.encoder import Encoder, FineEncoder
 from pats_ros.matching.grids import block, offsets, perceptron, within
-from pats_ros.matching.level import Assignment, Level, Patches
-from pats_ros.matching.regions import scale_factor
-from pats_ros.matching.windows import Picture, brightness, crop
+from pats_ros.matching.paper.encoder import Encoder, FineEncoder
+from pats_ros.matching.paper.level import Assignment, Level, Patches
+from pats_ros.matching.paper.regions import scale_factor
+from pats_ros.matching.paper.windows import Picture, brightness, crop
 
 
 class Refined(NamedTuple):

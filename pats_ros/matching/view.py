@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pats_ros.matching.encoder import Encoder
+from pats_ros.matching.paper.encoder import Encoder
 
 PYRAMID_STEPS = 5
 """Sizes of the pyramid, each half an octave below the last."""

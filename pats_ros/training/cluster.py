@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import distributed, nn
 
-from pats_ros.matching.precision import choose_device
+from pats_ros.matching.engines.precision import choose_device
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching.affine import squared_length
-from pats_ros.matching.level import Assignment
-from pats_ros.matching.transport import MAX_LOG_AREA
+from pats_ros.matching.paper.level import Assignment
+from pats_ros.matching.paper.transport import MAX_LOG_AREA
 from pats_ros.training.recipe import LossConfig
 
 _KNEE = 0.12

@@ -12,16 +12,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.additions.candidates import Candidates, find_candidates
 from pats_ros.matching.affine import Frames, squared_length
-from pats_ros.matching.candidates import Candidates, find_candidates
 from pats_ros.matching.config import PATCH_SIZES
 from pats_ros.matching.grids import centres
-from pats_ros.matching.level import Patches
 from pats_ros.matching.network import Network
+from pats_ros.matching.paper.level import Patches
+from pats_ros.matching.paper.windows import Picture
 from pats_ros.matching.presets import PRESETS
 from pats_ros.matching.refinement import WindowLevel
 from pats_ros.matching.view import View, build_atlas, build_pyramid
-from pats_ros.matching.windows import Picture
 from pats_ros.training.losses import Labels, level_figures, level_losses, masked_mean
 from pats_ros.training.pairs import TrainingPair, Truth, truth_at
 from pats_ros.training.recipe import Recipe

@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from pats_ros.errors import InputError, PatsError
 from pats_ros.matching.config import updated
+from pats_ros.matching.engines.precision import choose_dtype, reduced
 from pats_ros.matching.network import Network
-from pats_ros.matching.precision import choose_dtype, reduced
 from pats_ros.matching.storage import SHIPPED, load_network, read_tensors, read_training, save_network, write_tensors
 from pats_ros.training import xfeat
 from pats_ros.training.cluster import Cluster

@@ -10,7 +10,7 @@ from torch import nn
 
 from pats_ros.errors import InputError
 from pats_ros.matching.config import ModelConfig
-from pats_ros.matching.encoder import Encoder
+from pats_ros.matching.paper.encoder import Encoder
 
 _BLOCKS = {
     "stem": "block1",

@@ -3,8 +3,8 @@ import math
 import pytest
 import torch
 
-from pats_ros.matching.level import Assignment
-from pats_ros.matching.regions import find_regions
+from pats_ros.matching.paper.level import Assignment
+from pats_ros.matching.paper.regions import find_regions
 from pats_ros.training.losses import Labels, level_losses
 from pats_ros.training.recipe import LossConfig
 

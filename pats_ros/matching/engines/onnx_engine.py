@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from pats_ros.errors import PatsError
 from pats_ros.matching import images
+from pats_ros.matching.engines.onnx_export import INPUTS, trace_graph
 from pats_ros.matching.matcher import Matcher
 from pats_ros.matching.matches import Matches
-from pats_ros.matching.onnx_export import INPUTS, trace_graph
 
 _GRAPHS = 4
 """Pairs of image sizes whose graphs are kept."""

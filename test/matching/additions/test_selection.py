@@ -1,6 +1,6 @@
 import torch
 
-from pats_ros.matching.selection import cornerness
+from pats_ros.matching.additions.selection import cornerness
 
 
 def test_a_corner_fixes_a_point_and_an_edge_does_so_no_better_than_a_blank():

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.additions.consensus import Votes
 from pats_ros.matching.config import PATCH_SIZES
-from pats_ros.matching.consensus import Votes
 from pats_ros.matching.grids import centres, within
-from pats_ros.matching.level import Patches
+from pats_ros.matching.paper.level import Patches
+from pats_ros.matching.paper.windows import Picture
 from pats_ros.matching.view import View
-from pats_ros.matching.windows import Picture
 
 _TIE = 0.08
 """Within this log scale, image 0 stays the source."""

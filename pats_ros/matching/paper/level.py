@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pats_ros.matching.attention import Attention
 from pats_ros.matching.config import LevelConfig, ModelConfig
 from pats_ros.matching.grids import GridConv, centres, perceptron
-from pats_ros.matching.regions import Regions, find_regions
-from pats_ros.matching.transport import MAX_LOG_AREA, similarity, sinkhorn
+from pats_ros.matching.paper.attention import Attention
+from pats_ros.matching.paper.regions import Regions, find_regions
+from pats_ros.matching.paper.transport import MAX_LOG_AREA, similarity, sinkhorn
 
 IMPOSSIBLE = -100.0
 """The score of a pair of patches that must not match."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pats_ros.matching.precision import full_precision
+from pats_ros.matching.engines.precision import full_precision
 
 MAX_LOG_AREA = math.log(16)
 """Areas lie between 1/16 and 16, so one level changes the scale by at most 4."""

@@ -15,9 +15,9 @@ from torch.nn import functional
 from pats_ros.matching import affine
 from pats_ros.matching.affine import Frames
 from pats_ros.matching.grids import centres
-from pats_ros.matching.subdivision import Field
+from pats_ros.matching.paper.subdivision import Field
+from pats_ros.matching.paper.windows import Picture
 from pats_ros.matching.view import build_atlas, build_pyramid
-from pats_ros.matching.windows import Picture
 
 _SHARE = 0.7
 """The share of the zoom, in octaves, that is undone. The rest is a margin for what has not been matched yet."""

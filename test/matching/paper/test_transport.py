@@ -3,7 +3,7 @@ import ot
 import pytest
 import torch
 
-from pats_ros.matching.transport import similarity, sinkhorn
+from pats_ros.matching.paper.transport import similarity, sinkhorn
 
 
 def problem(seed, sources=7, targets=11):

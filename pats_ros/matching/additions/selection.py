@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from pats_ros.matching import affine
 from pats_ros.matching.config import PATCH_SIZES
-from pats_ros.matching.subdivision import Field, trim
+from pats_ros.matching.paper.subdivision import Field, trim
 
 _NEIGHBOURHOOD = 15
 """Cells across the square whose confidence supports the cell in its middle."""

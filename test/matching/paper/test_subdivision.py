@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from pats_ros.matching import affine
-from pats_ros.matching.subdivision import Field, merge, refit, trim
+from pats_ros.matching.paper.subdivision import Field, merge, refit, trim
+from pats_ros.matching.paper.windows import Picture, crop
 from pats_ros.matching.view import build_atlas, build_pyramid
-from pats_ros.matching.windows import Picture, crop
 
 CPU = torch.device("cpu")
 

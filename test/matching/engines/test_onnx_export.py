@@ -6,7 +6,7 @@ from pats_ros import InputError, Matcher
 from pats_ros.frontend.engines import load_matcher
 from pats_ros.frontend.settings import Settings
 from pats_ros.matching import images
-from pats_ros.matching.onnx_export import export_onnx
+from pats_ros.matching.engines.onnx_export import export_onnx
 
 onnxruntime = pytest.importorskip("onnxruntime")
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.additions.orientation import Oriented
 from pats_ros.matching.affine import Frames, squared_length
 from pats_ros.matching.grids import best_spread, within
-from pats_ros.matching.orientation import Oriented
-from pats_ros.matching.subdivision import Field, refit
+from pats_ros.matching.paper.subdivision import Field, refit
 
 _FAR = 1e4
 

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from pats_ros.matching.config import LevelConfig
 from pats_ros.matching.grids import GridConv, centres, perceptron
-from pats_ros.matching.level import IMPOSSIBLE
+from pats_ros.matching.paper.level import IMPOSSIBLE
 
 
 class PlainCost(nn.Module):

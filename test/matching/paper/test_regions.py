@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from pats_ros.matching.regions import bounding_box, find_regions, flood_fill, scale_factor
+from pats_ros.matching.paper.regions import bounding_box, find_regions, flood_fill, scale_factor
 
 
 @pytest.mark.parametrize("side", [3, 5, 9])

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.additions.candidates import CUES, GROUP, Candidates
 from pats_ros.matching.affine import Frames, squared_length
-from pats_ros.matching.candidates import CUES, GROUP, Candidates
+from pats_ros.matching.engines.precision import full_precision
 from pats_ros.matching.grids import perceptron
-from pats_ros.matching.precision import full_precision
 
 _NEIGHBOURS = 24
 _ROUNDS = 4

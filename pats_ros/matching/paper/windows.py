@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.engines.precision import full_precision
 from pats_ros.matching.grids import offsets
-from pats_ros.matching.precision import full_precision
 
 
 class Picture(NamedTuple):

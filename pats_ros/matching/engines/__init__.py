@@ -1,0 +1,1 @@
+"""How the network is run: devices, number formats and exported graphs."""
