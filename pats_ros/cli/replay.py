@@ -14,7 +14,7 @@ from pats_ros.frontend.parameter_file import read_settings
 from pats_ros.frontend.settings import PARAMETERS, Settings
 from pats_ros.replay.bag import Bag, open_bag
 from pats_ros.replay.message_types import RELATIVE_POSE
-from pats_ros.replay.pairs import PairSource
+from pats_ros.replay.pairs import ResultSource
 from pats_ros.replay.recorded import RecordedPairs
 from pats_ros.replay.replayed import ReplayedPairs, ReplayOptions
 from pats_ros.replay.run import REPORT, check_destination, evaluate
@@ -108,7 +108,7 @@ def _replay(args: argparse.Namespace) -> None:
     print(f"Report: {args.out / REPORT}")
 
 
-def _source(bag: Bag, args: argparse.Namespace) -> PairSource:
+def _source(bag: Bag, args: argparse.Namespace) -> ResultSource:
     """Recorded results are scored, unless an option shows that the images are to be matched anew."""
     replay_options = [name for name in _REPLAY_ONLY if getattr(args, name) is not None]
     if args.results is not None and args.results.lower() != "none":

@@ -14,7 +14,7 @@ from scipy.cluster.vq import kmeans2, vq
 from pats_ros.evaluation.experiments.scoring import progress
 from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.scenes import Pair, distinct_pairs
-from pats_ros.evaluation.views import View
+from pats_ros.evaluation.warped import Warped
 from pats_ros.files import read_image
 from pats_ros.matching.images import to_grey
 
@@ -52,7 +52,7 @@ def pairs_by_pose(world_to_camera: Mapping[str, Array], count: int) -> list[Pair
 
 
 def _root_sift(path: Path) -> NDArray[np.float32]:
-    grey = to_grey(View(read_image(path)).resized(640).image)
+    grey = to_grey(Warped(read_image(path)).resized(640).image)
     sift = cv2.SIFT.create(2000, contrastThreshold=0.01)
     descriptors = sift.detectAndCompute(grey, None)[1]  # type: ignore[call-overload]  # OpenCV 4's stubs want a mask
     if descriptors is None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from pats_ros.evaluation.views import View
+from pats_ros.evaluation.warped import Warped
 from pats_ros.files import read_image
 
 
@@ -21,5 +21,5 @@ def sample_pair() -> tuple[str, NDArray[np.uint8], NDArray[np.uint8]]:
             return "Middlebury's Motorcycle pair", read_image(left), read_image(right)
     import matplotlib
 
-    photograph = View(read_image(Path(matplotlib.get_data_path()) / "sample_data" / "grace_hopper.jpg"))
+    photograph = Warped(read_image(Path(matplotlib.get_data_path()) / "sample_data" / "grace_hopper.jpg"))
     return "two views of matplotlib's sample photograph", photograph.image, photograph.rolled(8).cropped(1.25).image

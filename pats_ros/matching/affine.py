@@ -10,7 +10,7 @@ from torch import Tensor
 from pats_ros.matching.engines.precision import full_precision
 
 
-class Frames(NamedTuple):
+class LocalMaps(NamedTuple):
     """K local maps: near `source`, a point x goes to `target + linear @ (x - source)`."""
 
     source: Tensor
@@ -20,9 +20,9 @@ class Frames(NamedTuple):
     linear: Tensor
     """(K, 2, 2)"""
 
-    def take(self, which: Tensor | slice) -> Frames:
-        """The frames that `which` selects."""
-        return Frames(self.source[which], self.target[which], self.linear[which])
+    def take(self, which: Tensor | slice) -> LocalMaps:
+        """The maps that `which` selects."""
+        return LocalMaps(self.source[which], self.target[which], self.linear[which])
 
     def to_target(self, offsets: Tensor) -> Tensor:
         """Where the points at `offsets` (N, 2) or (K, N, 2) from each source position go: (K, N, 2)."""

@@ -11,7 +11,7 @@ from torch.nn import functional
 from pats_ros.matching import affine
 from pats_ros.matching.additions.consensus import Consensus, Votes
 from pats_ros.matching.additions.costs import PlainCost
-from pats_ros.matching.affine import Frames, squared_length
+from pats_ros.matching.affine import LocalMaps, squared_length
 from pats_ros.matching.config import PATCH_SIZES, ModelConfig
 from pats_ros.matching.engines.precision import full_precision
 from pats_ros.matching.grids import centres, perceptron
@@ -38,11 +38,11 @@ class Ballots(NamedTuple):
 
 def collect_ballots(positions: Tensor, votes: Votes) -> Ballots:
     """Carry the strongest votes near each of `positions` (N, 2) over to it, by their own local maps."""
-    source = votes.frames.source
+    source = votes.maps.source
     distance = (positions[:, :1] - source[:, 0]) ** 2 + (positions[:, 1:] - source[:, 1]) ** 2
     strength = functional.logsigmoid(votes.logit) - distance / (2 * _EARSHOT**2)
     strength, voters = strength.topk(min(_VOTERS, len(source)))
-    near = votes.frames.take(voters)
+    near = votes.maps.take(voters)
     step = positions[:, None] - near.source
     return Ballots(strength.clamp_min(-20).exp(), near.target + (near.linear * step[:, :, None]).sum(-1), near.linear)
 
@@ -71,8 +71,8 @@ class CoarseLevel(nn.Module):
         self.hint_source, self.hint_target = perceptron(8, width, width), perceptron(4, width, width)
         self.level = Level(model.level1, model, PlainCost(model.level1))
 
-    def forward(self, source: Patches, target: Patches, votes: Votes) -> tuple[Frames, Assignment]:
-        """Match one grid of encoder features (1, H, W, C) into another; returns a frame for each source patch."""
+    def forward(self, source: Patches, target: Patches, votes: Votes) -> tuple[LocalMaps, Assignment]:
+        """Match one grid of encoder features (1, H, W, C) into another; returns a local map for each source patch."""
         device = source.valid.device
         grid, target_grid = source.descriptors.shape[1:3], target.descriptors.shape[1:3]
         here, there = centres(grid[0], grid[1], _SIZE, device), centres(target_grid[0], target_grid[1], _SIZE, device)
@@ -101,7 +101,7 @@ class CoarseLevel(nn.Module):
         )
         position = found.regions.position[0] * _SIZE + (_SIZE - 1) / 2
         gamma = scale_factor(found.regions.area[0])
-        return Frames(here, position, gamma[:, None, None] * self._shape(ballots, position, gamma)), found
+        return LocalMaps(here, position, gamma[:, None, None] * self._shape(ballots, position, gamma)), found
 
     def _shape(self, ballots: Ballots, position: Tensor, gamma: Tensor) -> Tensor:
         """(N, 2, 2) of determinant 1: the turn and shear of the ballots that agree with the transport."""

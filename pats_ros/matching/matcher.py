@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 from pats_ros.errors import InputError
 from pats_ros.matching import images
 from pats_ros.matching.engines.precision import choose_device, choose_dtype, reduced, store_reduced
+from pats_ros.matching.features import Features
 from pats_ros.matching.matches import Matches
 from pats_ros.matching.network import Output
 from pats_ros.matching.presets import PRESETS, Budget
 from pats_ros.matching.storage import SHIPPED, load_network
-from pats_ros.matching.view import View
 
 MIN_SIZE, MAX_SIZE = 128, 2048
 
@@ -30,7 +30,7 @@ MIN_SIZE, MAX_SIZE = 128, 2048
 class Encoded:
     """An image's features, on the matcher's device. Matching them again and again saves encoding the image."""
 
-    view: View
+    view: Features
     size: tuple[int, int]
     """Width and height of the image as given."""
     budget: Budget
@@ -135,7 +135,7 @@ class Matcher:
 
 
 def in_given_pixels(
-    output: Output, view0: View, view1: View, size0: tuple[int, int], size1: tuple[int, int]
+    output: Output, view0: Features, view1: Features, size0: tuple[int, int], size1: tuple[int, int]
 ) -> torch.Tensor:
     """(N, 6) x0, y0, x1, y1, confidence and scale, for images whose widths and heights were `size0` and `size1`."""
     limit0, limit1 = (view0.pages.new_tensor(size) for size in (size0, size1))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from pats_ros.matching import affine
 from pats_ros.matching.additions.costs import AgreementCost, PlainCost
-from pats_ros.matching.affine import Frames
+from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.config import PATCH_SIZES, LevelConfig, ModelConfig
 from pats_ros.matching.grids import block, offsets, perceptron, within
 from pats_ros.matching.paper.encoder import Encoder, FineEncoder
@@ -40,20 +40,20 @@ class WindowLevel(nn.Module):
         cost = AgreementCost(level, *sides, reach) if model.agreement else PlainCost(level)
         self.level = Level(level, model, cost)
 
-    def source_points(self, frames: Frames) -> Tensor:
+    def source_points(self, maps: LocalMaps) -> Tensor:
         """(K, N, 2) the centres of the source sub-patches."""
-        return frames.source[:, None] + offsets(self.source_side, self.size, frames.source.device)
+        return maps.source[:, None] + offsets(self.source_side, self.size, maps.source.device)
 
-    def masks(self, frames: Frames, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
+    def masks(self, maps: LocalMaps, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
         """Which source (K, N) and target (K, M) sub-patches lie in their images."""
-        there = frames.to_target(offsets(self.target_side, self.size, frames.source.device))
-        return within(self.source_points(frames), source.size), within(there, target.size)
+        there = maps.to_target(offsets(self.target_side, self.size, maps.source.device))
+        return within(self.source_points(maps), source.size), within(there, target.size)
 
-    def locate(self, frames: Frames, found: Assignment, target: Picture) -> Refined:
+    def locate(self, maps: LocalMaps, found: Assignment, target: Picture) -> Refined:
         """Undo the windows' alignment."""
-        there = frames.to_target((found.regions.position - (self.target_side - 1) / 2) * self.size)
+        there = maps.to_target((found.regions.position - (self.target_side - 1) / 2) * self.size)
         confidence = found.confidence * within(there, target.size)
-        return Refined(self.source_points(frames), there, scale_factor(found.regions.area), confidence)
+        return Refined(self.source_points(maps), there, scale_factor(found.regions.area), confidence)
 
 
 class MiddleLevel(WindowLevel):
@@ -68,17 +68,17 @@ class MiddleLevel(WindowLevel):
         correction = self.adapt(cells)
         return 0.25 * cells[..., : correction.shape[-1]] + correction
 
-    def source_cells(self, frames: Frames, rows: int, columns: int) -> Tensor:
+    def source_cells(self, maps: LocalMaps, rows: int, columns: int) -> Tensor:
         """(K, N) where each window's sub-patches lie in the source's grid, whose features are computed only once."""
-        corner = ((frames.source + 0.5) / self.size - self.source_side / 2).round().long()
+        corner = ((maps.source + 0.5) / self.size - self.source_side / 2).round().long()
         return block(corner[:, 0], corner[:, 1], self.source_side, rows, columns)[0]
 
-    def encode_targets(self, encoder: Encoder, frames: Frames, source: Picture, target: Picture) -> Tensor:
+    def encode_targets(self, encoder: Encoder, maps: LocalMaps, source: Picture, target: Picture) -> Tensor:
         """(K, 12, 12, C) features of the aligned target windows, lit like their source windows."""
         side = self.target_side * self.size
-        windows = crop(target, frames.target, frames.linear, side)
-        sparse = affine.isotropic(torch.full_like(frames.source[:, 0], 4.0))
-        mean, contrast = brightness(crop(source, frames.source, sparse, side // 4))
+        windows = crop(target, maps.target, maps.linear, side)
+        sparse = affine.isotropic(torch.full_like(maps.source[:, 0], 4.0))
+        mean, contrast = brightness(crop(source, maps.source, sparse, side // 4))
         own_mean, own_contrast = brightness(nn.functional.avg_pool2d(windows[:, None], 4)[:, 0])
         gain = ((contrast + 0.05) / (own_contrast + 0.05)).clamp(0.33, 3)
         lit = torch.addcmul(mean - gain * own_mean, windows, gain)
@@ -99,11 +99,11 @@ class FineLevel(WindowLevel):
         super().__init__(model.level3, model, PATCH_SIZES[2], (4, 8), reach=3)
         self.encoder = FineEncoder(model.level3.width)
 
-    def crop_windows(self, frames: Frames, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
+    def crop_windows(self, maps: LocalMaps, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
         """Source (K, 20, 20) and target (K, 28, 28) pixels, each standardised over the part that both show."""
         small, large = (side * self.size + 2 * FineEncoder.MARGIN for side in (self.source_side, self.target_side))
-        mine = crop(source, frames.source, affine.isotropic(torch.ones_like(frames.source[:, 0])), small)
-        theirs = crop(target, frames.target, frames.linear, large)
+        mine = crop(source, maps.source, affine.isotropic(torch.ones_like(maps.source[:, 0])), small)
+        theirs = crop(target, maps.target, maps.linear, large)
         rim = (large - small) // 2
         (mean, contrast), (own_mean, own_contrast) = brightness(mine), brightness(theirs[:, rim:-rim, rim:-rim])
         return (mine - mean) / (contrast + 0.03), (theirs - own_mean) / (own_contrast + 0.03)

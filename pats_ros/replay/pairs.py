@@ -23,7 +23,7 @@ class Pair:
     images: tuple[NDArray[np.uint8], NDArray[np.uint8]] | None = None
 
 
-class PairSource(Protocol):
+class ResultSource(Protocol):
     """A replay of a bag's images, or a bag's recorded results."""
 
     mode: str

@@ -15,7 +15,7 @@ from pats_ros.replay.bag import Bag
 from pats_ros.replay.gallery import Exhibit, Gallery
 from pats_ros.replay.odometry import Odometry
 from pats_ros.replay.outputs import FORMAT_VERSION, PairTable, results_bag
-from pats_ros.replay.pairs import PairSource
+from pats_ros.replay.pairs import ResultSource
 from pats_ros.replay.recorded import RecordedPairs
 from pats_ros.replay.report import render_report
 from pats_ros.replay.scoring import score
@@ -40,7 +40,7 @@ def check_destination(out: Path, inputs: Iterable[Path]) -> None:
             raise InputError(f"the results would replace the input {path}; give another --out")
 
 
-def evaluate(bag: Bag, source: PairSource, truth: Truth, out: Path, progress: bool = False) -> dict[str, Any]:
+def evaluate(bag: Bag, source: ResultSource, truth: Truth, out: Path, progress: bool = False) -> dict[str, Any]:
     """Score every pair of the source, write the results into `out`, and return the summary."""
     tally, gallery = Tally(), Gallery()
     with atomic_folder(out, replaces=[RESULTS]) as folder, ExitStack() as files:
@@ -71,7 +71,7 @@ def evaluate(bag: Bag, source: PairSource, truth: Truth, out: Path, progress: bo
     return summary
 
 
-def _summarize(bag: Bag, source: PairSource, truth: Truth, tally: Tally, odometry: Odometry) -> dict[str, Any]:
+def _summarize(bag: Bag, source: ResultSource, truth: Truth, tally: Tally, odometry: Odometry) -> dict[str, Any]:
     counts, errors = tally.counts(), tally.errors()
     if truth.span and counts["accepted"] and errors is None and source.mode == "sequence":
         start, end = map(seconds_text, truth.span)

@@ -35,7 +35,7 @@ class PairSource(Protocol):
         """A pair of `size` (width, height)."""
 
 
-class Truth(NamedTuple):
+class TrueMatches(NamedTuple):
     """For points (...) of image 0."""
 
     target: Tensor
@@ -46,7 +46,7 @@ class Truth(NamedTuple):
     known: Tensor
 
 
-def truth_at(pair: TrainingPair, points: Tensor) -> Truth:
+def truth_at(pair: TrainingPair, points: Tensor) -> TrueMatches:
     """Look up `points` (..., 2). Nothing is averaged across a depth edge."""
     rows, columns = pair.visible.shape
     exact = points.cpu().numpy()
@@ -69,4 +69,4 @@ def truth_at(pair: TrainingPair, points: Tensor) -> Truth:
     known = pair.known[y, x] & (np.abs(rest) <= 0.5).all(-1)
     target = here + (linear * rest[..., None, :]).sum(-1)
     parts = (target.astype(np.float32), linear.astype(np.float32), pair.visible[y, x] & known, known)
-    return Truth(*(torch.from_numpy(part).to(points.device) for part in parts))
+    return TrueMatches(*(torch.from_numpy(part).to(points.device) for part in parts))

@@ -13,17 +13,17 @@ from torch.nn import functional
 
 from pats_ros.matching import affine
 from pats_ros.matching.additions.candidates import Candidates, find_candidates
-from pats_ros.matching.affine import Frames, squared_length
+from pats_ros.matching.affine import LocalMaps, squared_length
 from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.features import Features, build_atlas, build_pyramid
 from pats_ros.matching.grids import centres
 from pats_ros.matching.network import Network
 from pats_ros.matching.paper.level import Patches
 from pats_ros.matching.paper.windows import Picture
 from pats_ros.matching.presets import PRESETS
 from pats_ros.matching.refinement import WindowLevel
-from pats_ros.matching.view import View, build_atlas, build_pyramid
 from pats_ros.training.losses import Labels, level_figures, level_losses, masked_mean
-from pats_ros.training.pairs import TrainingPair, Truth, truth_at
+from pats_ros.training.pairs import TrainingPair, TrueMatches, truth_at
 from pats_ros.training.recipe import Recipe
 
 Terms = dict[str, Tensor]
@@ -54,7 +54,7 @@ class Stage(ABC):
     def evaluate(self, examples: list[Any], rng: np.random.Generator) -> tuple[Terms, Terms]:
         """The terms of the loss, and figures to watch."""
 
-    def _views(self, pair: TrainingPair, octave_steps: tuple[int, ...]) -> tuple[View, View, Candidates]:
+    def _views(self, pair: TrainingPair, octave_steps: tuple[int, ...]) -> tuple[Features, Features, Candidates]:
         """Encode the pair and find candidates as densely as the `accurate` preset does."""
         budget = PRESETS["accurate"]
         share = pair.image0.size / (0.75 * budget.size**2)
@@ -78,8 +78,8 @@ class _CoarseExample(NamedTuple):
     source: Tensor
     target: Tensor
     candidates: Candidates
-    of_candidates: Truth
-    of_patches: Truth
+    of_candidates: TrueMatches
+    of_patches: TrueMatches
 
 
 class CoarseStage(Stage):
@@ -121,13 +121,13 @@ class CoarseStage(Stage):
         error = squared_length(example.candidates.points1 - truth.target) / scale.clamp_min(1) ** 2
         right, wrong = truth.visible & (error < 10**2), truth.known & (~truth.visible | (error > 16**2))
         true = affine.inverse(truth.linear) if reverse else truth.linear
-        strain = (votes.frames.linear - true).square().sum((1, 2)) / true.square().sum((1, 2)).clamp_min(0.01)
+        strain = (votes.maps.linear - true).square().sum((1, 2)) / true.square().sum((1, 2)).clamp_min(0.01)
         # The pairs that matter most have the fewest right candidates.
         boost = (right.numel() / (10.0 + 4 * right.sum())).clamp(1, 9).sqrt()
         surprise = functional.binary_cross_entropy_with_logits(votes.logit, right.float(), reduction="none")
 
         votes = votes.reversed_if(torch.tensor(reverse, device=self.device))
-        votes = votes._replace(frames=Frames(*(part.detach() for part in votes.frames)), logit=votes.logit.detach())
+        votes = votes._replace(maps=LocalMaps(*(part.detach() for part in votes.maps)), logit=votes.logit.detach())
         _, found = level(_whole(example.source), _whole(example.target), votes)
         truth, size = example.of_patches, PATCH_SIZES[0]
         labels = Labels((truth.target - (size - 1) / 2) / size, affine.scale_of(truth.linear), *truth[2:])
@@ -169,22 +169,24 @@ class _WindowStage(Stage):
         return terms, level_figures(found, labels, self.tolerance)
 
     def _example(
-        self, pair: TrainingPair, frames: Frames, inputs: tuple[Tensor, Tensor], pictures: tuple[Picture, Picture]
+        self, pair: TrainingPair, maps: LocalMaps, inputs: tuple[Tensor, Tensor], pictures: tuple[Picture, Picture]
     ) -> _Windows:
         level = self.module
-        here = level.source_points(frames)
-        truth, back = truth_at(pair, here), affine.inverse(frames.linear)
-        offset = affine.transform(back, truth.target - frames.target[:, None]) / level.size
-        shift = offset - (here - frames.source[:, None]) / level.size
+        here = level.source_points(maps)
+        truth, back = truth_at(pair, here), affine.inverse(maps.linear)
+        offset = affine.transform(back, truth.target - maps.target[:, None]) / level.size
+        shift = offset - (here - maps.source[:, None]) / level.size
         reachable = (offset.abs().amax(-1) < level.target_side / 2 - 0.25) & (shift.abs().amax(-1) < self.reach)
-        scale = (affine.scale_of(truth.linear) / affine.scale_of(frames.linear)[:, None]).clamp(0.25, 4)
+        scale = (affine.scale_of(truth.linear) / affine.scale_of(maps.linear)[:, None]).clamp(0.25, 4)
         position = offset.clamp(-99, 99) + (level.target_side - 1) / 2
-        in_source, in_target = level.masks(frames, *pictures)
+        in_source, in_target = level.masks(maps, *pictures)
         labels = Labels(position, scale, truth.visible & reachable, truth.known & in_source)
         return _Windows(Patches(inputs[0], in_source), Patches(inputs[1], in_target), labels)
 
-    def _disturbed(self, truth: Truth, here: Tensor, shift: float, strain: float, rng: np.random.Generator) -> Frames:
-        """The true frames with errors of many sizes, up to about `shift` source pixels and `strain` of a length."""
+    def _disturbed(
+        self, truth: TrueMatches, here: Tensor, shift: float, strain: float, rng: np.random.Generator
+    ) -> LocalMaps:
+        """The true maps with errors of many sizes, up to about `shift` source pixels and `strain` of a length."""
 
         def noise(size: float, *shape: int) -> Tensor:
             spread = size * np.exp(rng.uniform(-1.6, 0.2, (len(here),) + (1,) * len(shape)))
@@ -197,7 +199,7 @@ class _WindowStage(Stage):
         if not self.recipe.model.affine_windows:
             linear = affine.isotropic(affine.scale_of(linear))
         target = truth.target + affine.transform(linear, noise(shift, 1, 2))[:, 0]
-        return Frames(here, target.clamp(-50, max(self.recipe.width, self.recipe.height) + 50), linear)
+        return LocalMaps(here, target.clamp(-50, max(self.recipe.width, self.recipe.height) + 50), linear)
 
     def _draw(self, odds: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         chances = odds.double().cpu().numpy() + 1e-9
@@ -224,16 +226,16 @@ class MiddleStage(_WindowStage):
         mistaken = ~truth.visible | (squared_length(proposed.target - truth.target) > 48**2)
         odds = (found.confidence[0] + 0.01) * (1 + 2 * mistaken)
         from_level1 = self._draw(odds, max(count * 2 // 5, 1), rng)
-        frames = Frames(*map(torch.cat, zip(nearby.take(from_truth), proposed.take(from_level1), strict=True)))
+        maps = LocalMaps(*map(torch.cat, zip(nearby.take(from_truth), proposed.take(from_level1), strict=True)))
 
         pictures = Picture(view0.atlas, view0.pages), Picture(view1.atlas, view1.pages)
-        cells = view0.cells.flatten(0, 1)[middle.source_cells(frames, view0.cells.shape[0], view0.cells.shape[1])]
-        targets = middle.encode_targets(self.network.encoder, frames, *pictures)
-        return self._example(pair, frames, (cells.unflatten(1, (middle.source_side, -1)), targets), pictures)
+        cells = view0.cells.flatten(0, 1)[middle.source_cells(maps, view0.cells.shape[0], view0.cells.shape[1])]
+        targets = middle.encode_targets(self.network.encoder, maps, *pictures)
+        return self._example(pair, maps, (cells.unflatten(1, (middle.source_side, -1)), targets), pictures)
 
 
 class FineStage(_WindowStage):
-    """Level 3, on true frames with the errors that level 2 makes, and on some that are plainly wrong."""
+    """Level 3, on true maps with the errors that level 2 makes, and on some that are plainly wrong."""
 
     level, tolerance, reach = 3, 0.35, 2.9
 
@@ -247,11 +249,11 @@ class FineStage(_WindowStage):
         odds = (contrast.flatten().clamp(0, 0.05).sqrt() + 0.02) * (truth.visible + 0.002)
         count = min(self.schedule.windows * self.schedule.reuse, 16 + int(truth.visible.sum()))
         chosen = self._draw(odds, count, rng)
-        frames = self._disturbed(Truth(*(part[chosen] for part in truth)), here[chosen], 2.0, 0.1, rng)
+        maps = self._disturbed(TrueMatches(*(part[chosen] for part in truth)), here[chosen], 2.0, 0.1, rng)
         astray = rng.standard_normal((len(chosen), 2)) * 12 * (rng.random((len(chosen), 1)) < 0.1)
-        frames = frames._replace(target=frames.target + torch.from_numpy(astray).float().to(self.device))
-        inputs = self.network.level3.crop_windows(frames, source, target)
-        return self._example(pair, frames, inputs, (source, target))
+        maps = maps._replace(target=maps.target + torch.from_numpy(astray).float().to(self.device))
+        inputs = self.network.level3.crop_windows(maps, source, target)
+        return self._example(pair, maps, inputs, (source, target))
 
 
 STAGES: tuple[type[Stage], ...] = (CoarseStage, MiddleStage, FineStage)

@@ -13,7 +13,7 @@ from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.pair_lists import HomographyPair
 from pats_ros.evaluation.tables import Column
-from pats_ros.evaluation.views import View
+from pats_ros.evaluation.warped import Warped
 from pats_ros.files import read_image
 
 UPRIGHT_WITHIN = 45.0  # degrees of roll
@@ -31,7 +31,7 @@ COLUMNS = (
 def score_pair(
     matcher: PairMatcher, pair: HomographyPair, *, threshold: float, max_matches: int, resize: int | None
 ) -> Score:
-    view0, view1 = (View(read_image(path)).resized(resize) for path in pair.paths)
+    view0, view1 = (Warped(read_image(path)).resized(resize) for path in pair.paths)
     truth = np.asarray(view1.from_source @ pair.h_0to1 @ np.linalg.inv(view0.from_source), float)
     matches = matcher.match(view0.image, view1.image)
     sample = matches[draw_sample(len(matches), max_matches, seed=0)]

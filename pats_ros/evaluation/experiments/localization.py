@@ -28,7 +28,7 @@ _REPROJECTION_LIMIT = 4.0  # px, the same as COLMAP allows the map's own points
 
 
 @dataclass(frozen=True)
-class Plan:
+class Itinerary:
     """The split and the pairs to match, which are the same for every matcher."""
 
     map_names: Sequence[str]
@@ -48,7 +48,9 @@ def columns(benchmark: str) -> list[Column]:
     ]
 
 
-def make_plan(scene: Scene, queries: Sequence[str], neighbours: int, retrieved: Sequence[Pair] | None = None) -> Plan:
+def make_plan(
+    scene: Scene, queries: Sequence[str], neighbours: int, retrieved: Sequence[Pair] | None = None
+) -> Itinerary:
     """The queries' true poses play no part: they are paired by appearance, unless `retrieved` names the pairs."""
     map_names = sorted(set(scene.names) - set(queries))
     if len(map_names) < 2 or not queries:
@@ -58,10 +60,12 @@ def make_plan(scene: Scene, queries: Sequence[str], neighbours: int, retrieved: 
         retrieved = pairs_by_appearance(scene.root, map_names, queries, neighbours)
     elif not any(known not in queries and query in queries for known, query in retrieved):
         raise InputError("no line of the retrieval list is a query followed by a map image")
-    return Plan(map_names, queries, map_pairs, retrieved)
+    return Itinerary(map_names, queries, map_pairs, retrieved)
 
 
-def score_queries(matcher: PairMatcher, scene: Scene, plan: Plan, cell: float, max_matches: int | None) -> list[Score]:
+def score_queries(
+    matcher: PairMatcher, scene: Scene, plan: Itinerary, cell: float, max_matches: int | None
+) -> list[Score]:
     graph = merge_keypoints(plan.map_names, match_pairs(matcher, scene, plan.map_pairs, max_matches), cell)
     model = _triangulate(scene, graph)
     landmarks = {image.name: _landmarks(model, image) for image in model.images.values()}

@@ -14,7 +14,7 @@ from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.pair_lists import PosePair
 from pats_ros.evaluation.tables import Column
-from pats_ros.evaluation.views import View
+from pats_ros.evaluation.warped import Warped
 from pats_ros.files import read_image
 
 _LIMITS = (5, 10, 20)
@@ -54,7 +54,7 @@ class Change:
 
 
 def score_pair(matcher: PairMatcher, pair: PosePair, protocol: PoseProtocol, change: Change) -> Score:
-    stored0, stored1 = (View(read_image(path)) for path in pair.paths)
+    stored0, stored1 = (Warped(read_image(path)) for path in pair.paths)
     view0 = stored0.resized(protocol.resize).turned(pair.turns[0])
     zoomed1 = stored1.cropped(change.zoom).turned(pair.turns[1])
     view1 = zoomed1.resized(protocol.resize or max(stored1.size))

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pats_ros.matching.features import Features, Layer
 from pats_ros.matching.grids import best_spread, block, centres, peak
 from pats_ros.matching.presets import Budget
-from pats_ros.matching.view import Layer, View
 
 CUES = 6
 GROUP = 16
@@ -35,7 +35,7 @@ class Candidates(NamedTuple):
         return Candidates(self.points1, self.points0, -self.log_scale, self.cues)
 
 
-def find_candidates(view0: View, view1: View, budget: Budget) -> Candidates:
+def find_candidates(view0: Features, view1: Features, budget: Budget) -> Candidates:
     """Each size of each image is searched for in the other image at full size; the most distinct pairs are kept."""
     found = []
     for index, step in enumerate(budget.octave_steps):

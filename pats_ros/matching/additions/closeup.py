@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching import affine
-from pats_ros.matching.affine import Frames
+from pats_ros.matching.affine import LocalMaps
+from pats_ros.matching.features import build_atlas, build_pyramid
 from pats_ros.matching.grids import centres
-from pats_ros.matching.paper.subdivision import Field
+from pats_ros.matching.paper.subdivision import CellMatches
 from pats_ros.matching.paper.windows import Picture
-from pats_ros.matching.view import build_atlas, build_pyramid
 
 _SHARE = 0.7
 """The share of the zoom, in octaves, that is undone. The rest is a margin for what has not been matched yet."""
@@ -51,21 +51,21 @@ class Closeup(NamedTuple):
         sizes = pages[:, :2] * source.size / pages[0, :2]  # without the padding that the source may have
         return pyramid[0], Picture(atlas, torch.cat([sizes, pages[:, 2:]], 1))
 
-    def carry(self, frames: Frames, values: Tensor, size: int) -> tuple[Frames, Tensor]:
-        """Resample `frames` and their `values` (H, W), on a grid of patches `size` wide, to the close-up's grid."""
+    def carry(self, maps: LocalMaps, values: Tensor, size: int) -> tuple[LocalMaps, Tensor]:
+        """Resample `maps` and their `values` (H, W), on a grid of patches `size` wide, to the close-up's grid."""
         rows, columns = values.shape
         here = centres(rows, columns, size, values.device)
         before = self.to_source(here)
         x, y = ((before + 0.5) / size).floor().long().unbind(1)
         nearest = y.clamp(0, rows - 1) * columns + x.clamp(0, columns - 1)
-        old = frames.take(nearest)
+        old = maps.take(nearest)
         target = old.to_target((before - old.source)[:, None])[:, 0]
-        return Frames(here, target, old.linear / self.gain), values.flatten()[nearest].view(rows, columns)
+        return LocalMaps(here, target, old.linear / self.gain), values.flatten()[nearest].view(rows, columns)
 
 
-def choose_closeup(field: Field, trust: Tensor, source_size: Tensor, target_size: Tensor) -> Closeup:
+def choose_closeup(so_far: CellMatches, trust: Tensor, source_size: Tensor, target_size: Tensor) -> Closeup:
     """Centre on what the target shows, and enlarge no more than keeps the cells with `trust` (H, W) in view."""
-    source, target, linear = field.frames
+    source, target, linear = so_far.maps
     weight = trust.reshape(-1, 1) ** 2
     total = weight.sum() + 1e-3
     scale = affine.scale_of(linear)[:, None].clamp_min(0.25)

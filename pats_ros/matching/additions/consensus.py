@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from pats_ros.matching import affine
 from pats_ros.matching.additions.candidates import CUES, GROUP, Candidates
-from pats_ros.matching.affine import Frames, squared_length
+from pats_ros.matching.affine import LocalMaps, squared_length
 from pats_ros.matching.engines.precision import full_precision
 from pats_ros.matching.grids import perceptron
 
@@ -25,16 +25,16 @@ _UNIT = 64.0
 class Votes(NamedTuple):
     """K candidates, each with its own local map."""
 
-    frames: Frames
+    maps: LocalMaps
     logit: Tensor
     """(K,) the log odds that the candidate is right."""
 
     def reversed_if(self, reverse: Tensor) -> Votes:
         """The votes from image 1 to image 0 if the scalar `reverse` is true."""
-        source, target, linear = self.frames
+        source, target, linear = self.maps
         backward = (target, source, affine.inverse(linear))
-        turned = (torch.where(reverse, back, forth) for back, forth in zip(backward, self.frames, strict=True))
-        return Votes(Frames(*turned), self.logit)
+        turned = (torch.where(reverse, back, forth) for back, forth in zip(backward, self.maps, strict=True))
+        return Votes(LocalMaps(*turned), self.logit)
 
 
 @full_precision
@@ -131,4 +131,4 @@ class Consensus(nn.Module):
         shape = affine.isotropic(torch.ones_like(log_scale))
         for layer in self.rounds:
             state, shape = layer(state, shape, edges)
-        return Votes(Frames(points0, points1, shape * root**2), self.judge(state)[:, 0].float())
+        return Votes(LocalMaps(points0, points1, shape * root**2), self.judge(state)[:, 0].float())

@@ -15,10 +15,10 @@ from torch.nn import functional
 from pats_ros.matching import affine
 from pats_ros.matching.additions.consensus import Votes
 from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.features import Features
 from pats_ros.matching.grids import centres, within
 from pats_ros.matching.paper.level import Patches
 from pats_ros.matching.paper.windows import Picture
-from pats_ros.matching.view import View
 
 _TIE = 0.08
 """Within this log scale, image 0 stays the source."""
@@ -38,10 +38,10 @@ class Oriented(NamedTuple):
     votes: Votes
 
 
-def orient(view0: View, view1: View, votes: Votes, by_votes: bool) -> Oriented:
+def orient(view0: Features, view1: Features, votes: Votes, by_votes: bool) -> Oriented:
     """Make the view that the `votes` find wider the source; image 0 if not `by_votes`."""
     weight = votes.logit.sigmoid() ** 2 * float(by_votes)
-    reverse = (weight * (affine.scale_of(votes.frames.linear).log() + _TIE)).sum() < 0
+    reverse = (weight * (affine.scale_of(votes.maps.linear).log() + _TIE)).sum() < 0
 
     def pick(first: Tensor, second: Tensor) -> Tensor:
         rows, columns = (max(a, b) for a, b in zip(first.shape[:2], second.shape[:2], strict=True))
@@ -51,7 +51,7 @@ def orient(view0: View, view1: View, votes: Votes, by_votes: bool) -> Oriented:
         )
         return torch.where(reverse, second, first)
 
-    def side(view: View, other: View) -> tuple[Picture, Patches]:
+    def side(view: Features, other: Features) -> tuple[Picture, Patches]:
         picture = Picture(pick(view.atlas, other.atlas), pick(view.pages, other.pages))
         grid = pick(view.patches, other.patches)
         valid = within(centres(grid.shape[0], grid.shape[1], PATCH_SIZES[0], grid.device), picture.size)

@@ -10,55 +10,57 @@ from torch.nn import functional
 
 from pats_ros.matching import affine
 from pats_ros.matching.additions.orientation import Oriented
-from pats_ros.matching.affine import Frames, squared_length
+from pats_ros.matching.affine import LocalMaps, squared_length
 from pats_ros.matching.grids import best_spread, within
-from pats_ros.matching.paper.subdivision import Field, refit
+from pats_ros.matching.paper.subdivision import CellMatches, refit
 
 _FAR = 1e4
 
 
-class Plan(NamedTuple):
+class Agenda(NamedTuple):
     """For each 32 px patch of the source, what level 1 proposes and what has been tried."""
 
-    proposed: Frames
+    proposed: LocalMaps
     promise: Tensor
     """(H/32, W/32) level 1's confidence."""
-    tried: Frames
+    tried: LocalMaps
 
     @classmethod
-    def fresh(cls, proposed: Frames, promise: Tensor) -> Plan:
+    def fresh(cls, proposed: LocalMaps, promise: Tensor) -> Agenda:
         """Nothing has been tried."""
         return cls(proposed, promise, proposed._replace(target=proposed.target + _FAR))
 
 
-def next_windows(plan: Plan, field: Field, pair: Oriented, count: int, index: int) -> tuple[Frames, Plan]:
+def next_windows(
+    agenda: Agenda, so_far: CellMatches, pair: Oriented, count: int, index: int
+) -> tuple[LocalMaps, Agenda]:
     """The `count` windows of pass `index` that promise most.
 
-    The first pass follows level 1. Later ones may take a frame that is fitted to the matches nearby instead, which
+    The first pass follows level 1. Later ones may take a local map that is fitted to the matches nearby instead, which
     aligns a window better or extends a surface into patches that level 1 missed.
     """
-    frames, priority = plan.proposed, plan.promise.flatten().sqrt()
+    maps, priority = agenda.proposed, agenda.promise.flatten().sqrt()
     if index > 0:
-        fitted, support = refit(field, frames.source, 14, 4)
-        matched = functional.avg_pool2d(field.confidence[None, None], 4).flatten()
-        grown = support / (support + 0.03) * _novelty(fitted, plan.tried) * (1.1 - matched)
-        priority = 0.5 * priority * _novelty(frames, plan.tried) * (1 - matched) ** 2
-        frames, priority = either(grown > priority, fitted, frames), torch.maximum(grown, priority)
-    priority = priority * pair.source_patches.valid[0] * within(frames.target, pair.target.size)
-    chosen = best_spread(priority.view_as(plan.promise), count, shift=index % 2)
+        fitted, support = refit(so_far, maps.source, 14, 4)
+        matched = functional.avg_pool2d(so_far.confidence[None, None], 4).flatten()
+        grown = support / (support + 0.03) * _novelty(fitted, agenda.tried) * (1.1 - matched)
+        priority = 0.5 * priority * _novelty(maps, agenda.tried) * (1 - matched) ** 2
+        maps, priority = either(grown > priority, fitted, maps), torch.maximum(grown, priority)
+    priority = priority * pair.source_patches.valid[0] * within(maps.target, pair.target.size)
+    chosen = best_spread(priority.view_as(agenda.promise), count, shift=index % 2)
     taken = torch.zeros_like(priority).index_fill(0, chosen, 1) > 0
-    promise = plan.promise * ~taken.view_as(plan.promise) if index == 0 else plan.promise
-    return frames.take(chosen), Plan(plan.proposed, promise, either(taken, frames, plan.tried))
+    promise = agenda.promise * ~taken.view_as(agenda.promise) if index == 0 else agenda.promise
+    return maps.take(chosen), Agenda(agenda.proposed, promise, either(taken, maps, agenda.tried))
 
 
-def either(first: Tensor, these: Frames, others: Frames) -> Frames:
+def either(first: Tensor, these: LocalMaps, others: LocalMaps) -> LocalMaps:
     """`these` where the mask `first` (K,) holds, else `others`, which have the same source positions."""
     target = torch.where(first[:, None], these.target, others.target)
-    return Frames(these.source, target, torch.where(first[:, None, None], these.linear, others.linear))
+    return LocalMaps(these.source, target, torch.where(first[:, None, None], these.linear, others.linear))
 
 
-def _novelty(frames: Frames, tried: Frames) -> Tensor:
+def _novelty(maps: LocalMaps, tried: LocalMaps) -> Tensor:
     """(K,) from 0 to 1: how much a window would differ from the one that was last cropped in its place."""
-    moved = squared_length(frames.target - tried.target) / 20.0**2
-    strained = (frames.linear - tried.linear).square().sum((1, 2)) / 0.2**2
-    return 1 - (-(moved + strained) / affine.scale_of(frames.linear) ** 2).clamp_min(-20).exp()
+    moved = squared_length(maps.target - tried.target) / 20.0**2
+    strained = (maps.linear - tried.linear).square().sum((1, 2)) / 0.2**2
+    return 1 - (-(moved + strained) / affine.scale_of(maps.linear) ** 2).clamp_min(-20).exp()

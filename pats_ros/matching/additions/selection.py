@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from pats_ros.matching import affine
 from pats_ros.matching.config import PATCH_SIZES
-from pats_ros.matching.paper.subdivision import Field, trim
+from pats_ros.matching.paper.subdivision import CellMatches, trim
 
 _NEIGHBOURHOOD = 15
 """Cells across the square whose confidence supports the cell in its middle."""
@@ -18,13 +18,13 @@ _CLAIM = 16
 """Pixels across the pieces of the target that source cells compete for."""
 
 
-def reliability(field: Field) -> Tensor:
+def reliability(so_far: CellMatches) -> Tensor:
     """(H/8, W/8) each cell's confidence, lowered where it is isolated or loses its place in the target.
 
     Transport stops two sub-patches of one window from filling the same target patch, but not those of two distant
     windows, which is how repeated structure goes wrong. Here the better supported of them keeps the place.
     """
-    confidence, (source, target, linear) = field.confidence, field.frames
+    confidence, (source, target, linear) = so_far.confidence, so_far.maps
     support = confidence.square()[None, None]
     for kernel in ((1, _NEIGHBOURHOOD), (_NEIGHBOURHOOD, 1)):
         support = functional.avg_pool2d(support, kernel, 1, (kernel[0] // 2, kernel[1] // 2), count_include_pad=False)

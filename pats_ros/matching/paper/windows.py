@@ -14,7 +14,7 @@ from pats_ros.matching.grids import offsets
 
 
 class Picture(NamedTuple):
-    """An image to crop from: `View.atlas` and `View.pages`."""
+    """An image to crop from: `Features.atlas` and `Features.pages`."""
 
     atlas: Tensor
     pages: Tensor

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from pats_ros.matching import affine
-from pats_ros.matching.paper.subdivision import Field, merge, refit, trim
+from pats_ros.matching.features import build_atlas, build_pyramid
+from pats_ros.matching.paper.subdivision import CellMatches, merge, refit, trim
 from pats_ros.matching.paper.windows import Picture, crop
-from pats_ros.matching.view import build_atlas, build_pyramid
 
 CPU = torch.device("cpu")
 
@@ -21,22 +21,22 @@ def test_a_later_pass_replaces_a_match_only_with_a_better_one():
         target = torch.full((2, 2), x)
         return merge(field, torch.tensor([0, 1]), target, affine.isotropic(torch.ones(2)), torch.tensor(confidence))
 
-    field = add(add(Field.empty(1, 3, CPU), 10.0, [0.8, 0.3]), 20.0, [0.5, 0.6])
-    assert field.frames.target[:2, 0].tolist() == [10, 20]
+    field = add(add(CellMatches.empty(1, 3, CPU), 10.0, [0.8, 0.3]), 20.0, [0.5, 0.6])
+    assert field.maps.target[:2, 0].tolist() == [10, 20]
     np.testing.assert_allclose(field.confidence, [[0.8, 0.6, 0]])
 
 
 def test_a_refit_recovers_the_map_of_its_own_surface_beside_a_depth_edge():
-    field = Field.empty(16, 16, CPU)
-    here, true = field.frames.source, torch.tensor([[2.0, 0.2], [-0.1, 1.9]])
+    field = CellMatches.empty(16, 16, CPU)
+    here, true = field.maps.source, torch.tensor([[2.0, 0.2], [-0.1, 1.9]])
     there = here @ true.T + 60 * (here[:, :1] > 80)
-    field = Field(affine.Frames(here, there, affine.isotropic(torch.full((256,), 2.0))), torch.ones(16, 16))
+    field = CellMatches(affine.LocalMaps(here, there, affine.isotropic(torch.full((256,), 2.0))), torch.ones(16, 16))
     centre = torch.tensor([[63.5, 63.5]])
 
-    frames, support = refit(field, centre, 14, 4)
+    maps, support = refit(field, centre, 14, 4)
 
-    np.testing.assert_allclose(frames.linear[0], true, atol=0.02)
-    np.testing.assert_allclose(frames.target, centre @ true.T, atol=0.2)
+    np.testing.assert_allclose(maps.linear[0], true, atol=0.02)
+    np.testing.assert_allclose(maps.target, centre @ true.T, atol=0.2)
     assert 0.5 < support.item() < 0.9
 
 

@@ -23,7 +23,7 @@ class Layer(NamedTuple):
     """(h, w) from 0 to 1."""
 
 
-class View(NamedTuple):
+class Features(NamedTuple):
     """An image of H x W working pixels, both multiples of 32."""
 
     atlas: Tensor
@@ -53,7 +53,7 @@ def build_pyramid(image: Tensor) -> list[Tensor]:
 
 
 def build_atlas(pyramid: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """`View.atlas` and `View.pages`: one texture, from which windows of any scale are cropped in a single call."""
+    """The atlas and its pages: one texture, from which windows of any scale are cropped in a single call."""
     width, row, pages = pyramid[0].shape[3], 0, []
     for image in pyramid:
         pages += [image.new_full((1,), value) for value in (image.shape[3], image.shape[2], row)]  # no upload
@@ -62,7 +62,7 @@ def build_atlas(pyramid: list[Tensor]) -> tuple[Tensor, Tensor]:
     return atlas, torch.cat(pages).view(-1, 3)
 
 
-def encode_view(encoder: Encoder, image: Tensor, octave_steps: tuple[int, ...]) -> View:
+def encode_image(encoder: Encoder, image: Tensor, octave_steps: tuple[int, ...]) -> Features:
     """Encode an (H, W) image at the sizes that vote. `octave_steps` starts with 0, the image itself."""
     pyramid = build_pyramid(image)
     maps = [encoder(pyramid[step]) for step in octave_steps]
@@ -73,4 +73,4 @@ def encode_view(encoder: Encoder, image: Tensor, octave_steps: tuple[int, ...]) 
         )
         for each in maps
     )
-    return View(*build_atlas(pyramid), layers, maps[0].patches()[0], maps[0].cells()[0])
+    return Features(*build_atlas(pyramid), layers, maps[0].patches()[0], maps[0].cells()[0])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pats_ros.evaluation.views import View
+from pats_ros.evaluation.warped import Warped
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,7 @@ from pats_ros.evaluation.views import View
 )
 def test_a_spot_is_traced_back_to_where_it_was(change):
     y, x = np.mgrid[:120, :161]
-    view = change(View(np.uint8(250 * np.exp(-((x - 90) ** 2 + (y - 52) ** 2) / 32))))
+    view = change(Warped(np.uint8(250 * np.exp(-((x - 90) ** 2 + (y - 52) ** 2) / 32))))
     y, x = np.indices(view.image.shape)
     centre = [[np.average(x, weights=view.image), np.average(y, weights=view.image)]]
     np.testing.assert_allclose(view.to_source(np.array(centre)), [[90, 52]], atol=0.05)

@@ -12,7 +12,7 @@ from pats_ros.evaluation.metrics import Array, transfer
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class Warped:
     image: NDArray[np.uint8]
     from_source: Array = field(default_factory=lambda: np.eye(3))
     """(3, 3) takes the first image's pixels to this one's."""
@@ -24,7 +24,7 @@ class View:
     def to_source(self, points: Array) -> Array:
         return transfer(np.linalg.inv(self.from_source), points)
 
-    def resized(self, long_side: int | None) -> View:
+    def resized(self, long_side: int | None) -> Warped:
         if long_side is None or long_side == max(self.size):
             return self
         width, height = (max(1, round(side * long_side / max(self.size))) for side in self.size)
@@ -33,24 +33,24 @@ class View:
         image = cv2.resize(self.image, (width, height), interpolation=method)
         return self._then(image, [[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2]])
 
-    def cropped(self, zoom: float) -> View:
+    def cropped(self, zoom: float) -> Warped:
         """The middle part, as a lens `zoom` times as long would see it."""
         width, height = (max(1, round(side / zoom)) for side in self.size)
         left, top = (self.size[0] - width) // 2, (self.size[1] - height) // 2
         return self._then(self.image[top : top + height, left : left + width], [[1, 0, -left], [0, 1, -top]])
 
-    def turned(self, quarters: int) -> View:
+    def turned(self, quarters: int) -> Warped:
         """Turned anticlockwise without loss."""
         if quarters == 0:
             return self
         return self._then(np.rot90(self.image), [[0, 1, 0], [-1, 0, self.size[0] - 1]]).turned(quarters - 1)
 
-    def rolled(self, degrees: float) -> View:
+    def rolled(self, degrees: float) -> Warped:
         """Turned anticlockwise about its centre within the same frame, as by a camera that rolls."""
         if degrees == 0:
             return self
         affine = cv2.getRotationMatrix2D(((self.size[0] - 1) / 2, (self.size[1] - 1) / 2), degrees, 1.0)
         return self._then(cv2.warpAffine(self.image, affine, self.size, flags=cv2.INTER_CUBIC), affine.tolist())
 
-    def _then(self, image: NDArray[np.generic], affine: list[list[float]]) -> View:
-        return View(np.ascontiguousarray(image, np.uint8), np.array([*affine, [0, 0, 1]]) @ self.from_source)
+    def _then(self, image: NDArray[np.generic], affine: list[list[float]]) -> Warped:
+        return Warped(np.ascontiguousarray(image, np.uint8), np.array([*affine, [0, 0, 1]]) @ self.from_source)
