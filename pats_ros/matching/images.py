@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
 from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.masks import checked_mask, fill_masked, on_usable, resize_mask
+from pats_ros.matching.matches import Matches, WorkingImage
 
 MAX_ENLARGEMENT = 2.0
 
@@ -48,8 +50,23 @@ def resize(grey: NDArray[np.uint8], size: tuple[int, int]) -> NDArray[np.uint8]:
     return np.asarray(cv2.resize(grey, size, interpolation=cv2.INTER_AREA if shrinks else cv2.INTER_CUBIC), np.uint8)
 
 
-def to_working(image: NDArray[np.generic], size: int) -> tuple[NDArray[np.uint8], tuple[int, int]]:
-    """The grey image at the working `size`, and the width and height that it had."""
+def to_working(image: NDArray[np.generic], size: int, mask: object = None, name: str = "the mask") -> WorkingImage:
+    """The grey image at the working `size`. Nothing under the `mask`, which errors call `name`, affects it."""
     grey = to_grey(image)
     height, width = grey.shape
-    return resize(grey, working_size(width, height, size)), (width, height)
+    working = working_size(width, height, size)
+    usable = None if mask is None else checked_mask(mask, (width, height), name)
+    if usable is None or usable.all():
+        return WorkingImage(resize(grey, working), None, (width, height))
+    own = resize_mask(usable, (width, height))
+    if image.dtype != np.uint8 and own.any():  # The range of grey levels is the scene's alone.
+        grey = to_grey(np.where(own.reshape(own.shape + (1,) * (image.ndim - 2)), image, image[own][0]))
+    return WorkingImage(resize(fill_masked(grey, own), working), resize_mask(own, working), (width, height))
+
+
+def unmasked(matches: Matches) -> Matches:
+    """Those that lie on usable pixels of both of their images."""
+    for view, image in enumerate(matches.images or ()):
+        if image.usable is not None:
+            matches = matches[on_usable(matches.points1 if view else matches.points0, image.usable, image.size)]
+    return matches

@@ -18,7 +18,7 @@ from pats_ros.errors import InputError
 from pats_ros.matching import images
 from pats_ros.matching.engines.precision import choose_device, choose_dtype, reduced, store_reduced
 from pats_ros.matching.features import Features
-from pats_ros.matching.matches import Matches
+from pats_ros.matching.matches import Matches, WorkingImage
 from pats_ros.matching.network import Output
 from pats_ros.matching.presets import PRESETS, Budget
 from pats_ros.matching.storage import SHIPPED, load_network
@@ -31,16 +31,20 @@ class Encoded:
     """An image's features, on the matcher's device. Matching them again and again saves encoding the image."""
 
     view: Features
-    size: tuple[int, int]
-    """Width and height of the image as given."""
+    image: WorkingImage
     budget: Budget
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height of the image as given."""
+        return self.image.size
 
     @property
     def nbytes(self) -> int:
         """Memory held."""
         tensors = [self.view.atlas, self.view.patches, self.view.cells]
         tensors += [tensor for layer in self.view.layers for tensor in layer]
-        return sum(tensor.numel() * tensor.element_size() for tensor in tensors)
+        return self.image.nbytes + sum(tensor.numel() * tensor.element_size() for tensor in tensors)
 
 
 class Matcher:
@@ -79,16 +83,32 @@ class Matcher:
         other.preset, other.budget = preset, _budget(preset, self._size)
         return other
 
-    def encode(self, image: NDArray[np.generic]) -> Encoded:
-        """The features of a grey or RGB image, which `match` takes in its place."""
-        working, size = images.to_working(image, self.budget.size)
-        with self._running():
-            view = self.network.encode(torch.from_numpy(working).to(self.device), self.budget)
-        return Encoded(view, size, self.budget)
+    def encode(self, image: NDArray[np.generic], mask: NDArray[np.generic] | None = None) -> Encoded:
+        """The features of a grey or RGB image, which `match` takes in place of the image and its mask."""
+        return self._encoded(image, mask, "the mask")
 
-    def match(self, image0: NDArray[np.generic] | Encoded, image1: NDArray[np.generic] | Encoded) -> Matches:
-        """Match two grey or RGB images of any sizes, most confident first. Running out of memory is a MemoryError."""
-        return self._match(image0, image1, lambda _: None)
+    def match(
+        self,
+        image0: NDArray[np.generic] | Encoded,
+        image1: NDArray[np.generic] | Encoded,
+        mask0: NDArray[np.generic] | None = None,
+        mask1: NDArray[np.generic] | None = None,
+    ) -> Matches:
+        """Match two grey or RGB images of any sizes, most confident first. Running out of memory is a MemoryError.
+
+        A mask is true or nonzero where its image's pixels may be used. It has the image's shape, at any resolution.
+        """
+        return self._match(self._encoded(image0, mask0, "mask0"), self._encoded(image1, mask1, "mask1"), lambda _: None)
+
+    def _encoded(self, image: NDArray[np.generic] | Encoded, mask: NDArray[np.generic] | None, name: str) -> Encoded:
+        if isinstance(image, Encoded):
+            if mask is not None:
+                raise InputError(f"{name} came with an image that is already encoded: give it to `encode` instead")
+            return image
+        working = images.to_working(image, self.budget.size, mask, name)
+        with self._running():
+            view = self.network.encode(torch.from_numpy(working.grey).to(self.device), self.budget)
+        return Encoded(view, working, self.budget)
 
     def profile(self, image0: NDArray[np.generic] | Encoded, image1: NDArray[np.generic] | Encoded) -> dict[str, float]:
         """Match once, and return the seconds that each stage took."""
@@ -118,7 +138,7 @@ class Matcher:
         with self._running():
             output = self.network(first.view, second.view, self.budget, done)
             table = in_given_pixels(output, first.view, second.view, first.size, second.size).cpu().numpy()
-        matches = Matches.ranked(table, self.budget.min_confidence)
+        matches = images.unmasked(Matches.ranked(table, self.budget.min_confidence, (first.image, second.image)))
         done("output")
         return matches
 

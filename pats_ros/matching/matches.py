@@ -2,10 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingImage:
+    """An image as the matcher saw it."""
+
+    grey: NDArray[np.uint8]
+    """(h, w) the whole image at the working size, with masked pixels filled in from their surroundings."""
+    usable: NDArray[np.bool_] | None
+    """(h, w) false where masked; None without a mask."""
+    size: tuple[int, int]
+    """Width and height of the image as given."""
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held."""
+        return self.grey.nbytes + (0 if self.usable is None else self.usable.nbytes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +37,27 @@ class Matches:
     """(N,) from 0 to 1."""
     scale: NDArray[np.float32]
     """(N,) a length in image 1 over the same length in image 0."""
+    images: tuple[WorkingImage, WorkingImage] | None = field(default=None, repr=False)
+    """What was matched, so that a pose can be checked against the pictures. None for matches from elsewhere."""
 
     @classmethod
-    def ranked(cls, table: NDArray[np.float32], least: float) -> Matches:
+    def ranked(
+        cls, table: NDArray[np.float32], least: float, images: tuple[WorkingImage, WorkingImage] | None = None
+    ) -> Matches:
         """The finite rows of (N, 6) x0, y0, x1, y1, confidence, scale with `least` confidence, most confident first."""
         table = table[np.isfinite(table).all(1) & (table[:, 4] >= least)]
         table = table[np.argsort(-table[:, 4], kind="stable")]
-        return cls(*(np.ascontiguousarray(table[:, part]) for part in (slice(0, 2), slice(2, 4), 4, 5)))
+        points0, points1, confidence, scale = (
+            np.ascontiguousarray(table[:, part]) for part in (slice(0, 2), slice(2, 4), 4, 5)
+        )
+        return cls(points0, points1, confidence, scale, images)
 
     def __len__(self) -> int:
         return len(self.points0)
 
     def __getitem__(self, which: slice | NDArray[np.integer] | NDArray[np.bool_]) -> Matches:
         """The matches that a slice, an index array or a mask selects."""
-        return Matches(self.points0[which], self.points1[which], self.confidence[which], self.scale[which])
+        return Matches(self.points0[which], self.points1[which], self.confidence[which], self.scale[which], self.images)
 
     @classmethod
     def empty(cls) -> Matches:

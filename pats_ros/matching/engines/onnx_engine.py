@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,23 +14,10 @@ from pats_ros.errors import PatsError
 from pats_ros.matching import images
 from pats_ros.matching.engines.onnx_export import INPUTS, trace_graph
 from pats_ros.matching.matcher import Matcher
-from pats_ros.matching.matches import Matches
+from pats_ros.matching.matches import Matches, WorkingImage
 
 _GRAPHS = 4
 """Pairs of image sizes whose graphs are kept."""
-
-
-class Resized(NamedTuple):
-    """An image at the working size. The graph holds the encoder, so there are no features to keep."""
-
-    pixels: NDArray[np.uint8]
-    size: tuple[int, int]
-    """Width and height of the image as given."""
-
-    @property
-    def nbytes(self) -> int:
-        """Memory held."""
-        return self.pixels.nbytes
 
 
 class OnnxMatcher:
@@ -53,16 +40,25 @@ class OnnxMatcher:
         """A matcher with another preset."""
         return OnnxMatcher(preset, self._weights, size=self._size)
 
-    def encode(self, image: NDArray[np.generic]) -> Resized:
-        """What `match` takes in place of a grey or RGB image."""
-        return Resized(*images.to_working(image, self._matcher.budget.size))
+    def encode(self, image: NDArray[np.generic], mask: NDArray[np.generic] | None = None) -> WorkingImage:
+        """What `match` takes in place of a grey or RGB image. The graph holds the encoder, so it has no features."""
+        return images.to_working(image, self._matcher.budget.size, mask)
 
-    def match(self, image0: NDArray[np.generic] | Resized, image1: NDArray[np.generic] | Resized) -> Matches:
+    def match(
+        self,
+        image0: NDArray[np.generic] | WorkingImage,
+        image1: NDArray[np.generic] | WorkingImage,
+        mask0: NDArray[np.generic] | None = None,
+        mask1: NDArray[np.generic] | None = None,
+    ) -> Matches:
         """Match two images, most confident first."""
-        both = [image if isinstance(image, Resized) else self.encode(image) for image in (image0, image1)]
-        inputs = {name: each.pixels.astype(np.float32) for name, each in zip(INPUTS, both, strict=True)}
-        table = np.column_stack(self._session(both[0].size, both[1].size).run(None, inputs))
-        return Matches.ranked(table, self._matcher.budget.min_confidence)
+        first, second = (
+            image if isinstance(image, WorkingImage) else self.encode(image, mask)
+            for image, mask in ((image0, mask0), (image1, mask1))
+        )
+        inputs = {name: each.grey.astype(np.float32) for name, each in zip(INPUTS, (first, second), strict=True)}
+        table = np.column_stack(self._session(first.size, second.size).run(None, inputs))
+        return images.unmasked(Matches.ranked(table, self._matcher.budget.min_confidence, (first, second)))
 
     def _new_session(self, size0: tuple[int, int], size1: tuple[int, int]) -> Any:
         options = self._runtime.SessionOptions()
