@@ -70,15 +70,19 @@ class Row:
         return np.array([self.number(index) for index in range(start, len(self) if stop is None else stop)])
 
 
-def read_text(path: str | Path) -> str:
+def read_text(path: str | Path, limit: int | None = None) -> str:
     """A file's text with `\\n` line ends. It is UTF-8 unless a byte-order mark says otherwise.
 
-    Bytes that are not UTF-8 become surrogates, so that a comment in a legacy code page does no harm.
+    Bytes that are not UTF-8 become surrogates, so that a comment in a legacy code page does no harm. A file of more
+    than `limit` bytes is refused.
     """
     try:
-        data = Path(path).read_bytes()
+        with open(path, "rb") as file:
+            data = file.read(-1 if limit is None else limit + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if limit is not None and len(data) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     try:
         text = data.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "strict")
