@@ -25,7 +25,7 @@ from pats_ros.replay.truth import Truth, TruthOptions
 
 _SHORTCUTS = ("mode", "preset", "weights", "device")
 _ROLES = [field.name for field in fields(Topics)]
-_REPLAY_ONLY = (*_SHORTCUTS, *_ROLES, "params", "set", "calibration", "start", "duration")
+_REPLAY_ONLY = (*_SHORTCUTS, *_ROLES, "params", "node", "set", "calibration", "start", "duration")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     settings = parser.add_argument_group("parameters", "As the node's. Options override the file.")
     settings.add_argument("--params", type=Path, metavar="FILE", help="the node's parameter file")
+    settings.add_argument("--node", metavar="NAME", help="the full name whose sections apply (default: /pats/matcher)")
     for name in _SHORTCUTS:
         parameter = PARAMETERS[name]
         settings.add_argument(f"--{name}", choices=parameter.choices or None, help=parameter.description)
@@ -118,9 +119,11 @@ def _source(bag: Bag, args: argparse.Namespace) -> ResultSource:
     if args.results is None and not replay_options and bag.of_type(RELATIVE_POSE):
         return RecordedPairs(bag)
 
+    if args.node and not args.params:
+        raise InputError("--node chooses the sections of a parameter file, so it needs --params")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        settings = read_settings(args.params) if args.params else Settings()
+        settings = read_settings(args.params, args.node) if args.params else Settings()
     for warning in caught:
         bag.warn(str(warning.message))
     changes = dict(map(_assignment, args.set or ()))

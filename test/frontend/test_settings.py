@@ -61,6 +61,7 @@ def test_a_bad_value_is_refused_by_cause(change, cause):
         f"/**:\n  ros__parameters: {{preset: dense}}\n/pats/matcher:\n  {BODY}",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read as by a node named")
 def test_every_way_of_naming_the_node_gives_its_settings(read, text):
     assert read(text) == EXPECTED
 
