@@ -1,49 +1,65 @@
-"""Image files. Pillow reads them, because it gives the size before decoding and refuses truncated files."""
+"""Image and mask files. Pillow gives the size before decoding and refuses cut files; OpenCV keeps deep samples."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from io import BytesIO
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image, UnidentifiedImageError
 
 from pats_ros.errors import InputError
+from pats_ros.files import tiff
 from pats_ros.files.atomic import atomic_file
+from pats_ros.files.levels import to_8_bits
 
 IMAGE_SUFFIXES = frozenset({".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"})
 MAX_PIXELS = 128_000_000  # above the 108 megapixels of phone cameras
 _JPEG = (".jpg", ".jpeg")
+_ORIENTATION = 0x0112
 
 
 def read_image(path: str | Path, *, upright: bool = False) -> NDArray[np.uint8]:
-    """An image as (H, W) grey or (H, W, 3) RGB. Deeper images are scaled by the bits that they use.
+    """An image as (H, W) grey or (H, W, 3) RGB. Deeper images are scaled as `to_8_bits` does.
 
     `upright` applies the EXIF orientation, as viewers do. Calibrations and COLMAP refer to the pixels as stored.
     """
-    with _opened(path) as image:
-        deep_colour = image.mode in ("RGB", "RGBA") and any(
-            ";16" in str(tile[3]) for tile in getattr(image, "tile", ())
-        )
-        image.load()
-        if deep_colour:  # Pillow keeps only the high bytes, which are nearly black for a 12-bit camera.
-            flags = cv2.IMREAD_ANYDEPTH | cv2.IMREAD_COLOR | (0 if upright else cv2.IMREAD_IGNORE_ORIENTATION)
-            if (pixels := cv2.imdecode(np.fromfile(path, np.uint8), flags)) is not None:
-                return _to_bytes(pixels[..., ::-1])
-        turned = (ImageOps.exif_transpose(image) or image) if upright else image
-        if turned.mode.startswith(("I", "F")):
-            return _to_bytes(np.asarray(turned))
-        return np.array(turned.convert("L" if turned.mode in ("1", "L", "LA") else "RGB"))
+    return np.ascontiguousarray(to_8_bits(_read(path, upright).colour))
+
+
+def read_mask(path: str | Path, *, upright: bool = False) -> NDArray[np.bool_]:
+    """(H, W) true where the camera sees the scene: wherever the file is neither black nor transparent.
+
+    Any value above 0 counts, so 0 and 1 will do. A lossy format rings around edges, and is cut at half its white.
+    """
+    stored = _read(path, upright)
+    levels = np.nan_to_num(np.atleast_3d(stored.colour).max(2))
+    usable = levels > 0
+    if stored.lossy and usable.any():
+        white = max(float(levels.max()), 64.0)
+        if np.mean((levels > white / 4) & (levels < white * 3 / 4)) > 0.05:
+            raise InputError(f"the mask {path} is not black and white, and its compression blurs black: save it as PNG")
+        usable = levels > white / 2
+    if stored.opaque is not None:
+        usable &= stored.opaque
+    if not usable.any():
+        dark = "black" if stored.opaque is None or stored.opaque.all() else "black or transparent"
+        raise InputError(f"the mask {path} is all {dark}, so it hides the whole image: the scene must be white")
+    return np.ascontiguousarray(usable)
 
 
 def image_size(path: str | Path) -> tuple[int, int]:
     """Width and height as stored, from the file's header alone."""
-    with _opened(path) as image:
-        return image.size
+    with _explained(path), open(path, "rb") as file:
+        is_tiff = file.read(4) in tiff.SIGNATURES
+        return _checked(tiff.read_header(file).size if is_tiff else Image.open(file).size)
 
 
 def write_image(path: str | Path, image: NDArray[np.uint8]) -> None:
@@ -59,28 +75,103 @@ def check_image_name(path: str | Path) -> None:
         raise InputError(f"cannot write {path}: its name must end in one of {', '.join(sorted(IMAGE_SUFFIXES))}")
 
 
+@dataclass(frozen=True)
+class _Stored:
+    colour: NDArray[Any]
+    """Grey (H, W) or RGB (H, W, 3), in the file's bit depth."""
+    opaque: NDArray[np.bool_] | None = None
+    lossy: bool = False
+    orientation: int = 1
+
+
+def _read(path: str | Path, upright: bool) -> _Stored:
+    with _explained(path), open(path, "rb") as file:
+        is_tiff = file.read(4) in tiff.SIGNATURES
+        stored = _read_tiff(file) if is_tiff else _read_other(file)
+    if not upright or stored.orientation not in range(2, 9):
+        return stored
+    opaque = None if stored.opaque is None else _turned(stored.opaque, stored.orientation)
+    return _Stored(_turned(stored.colour, stored.orientation), opaque, stored.lossy)
+
+
+def _read_other(file: BinaryIO) -> _Stored:
+    image = Image.open(file)
+    _checked(image.size)
+    arguments = [tile[3] for tile in getattr(image, "tile", None) or ()]
+    # Pillow keeps only the high bytes of deep colour, which are nearly black for a 12-bit camera.
+    deep_ppm = image.format == "PPM" and any(isinstance(each[-1], int) and each[-1] > 255 for each in arguments)
+    deep_colour = image.mode in ("RGB", "RGBA") and (deep_ppm or ";16B" in str(arguments))
+    stored = _from_pillow(image)
+    file.seek(0)
+    if deep_colour:
+        stored = _from_opencv(file.read() + b"\n")  # OpenCV wants a space after the last number of a plain PPM.
+    lossy = image.format in ("JPEG", "MPO", "AVIF") or (image.format == "WEBP" and b"VP8 " in file.read())
+    return replace(stored, lossy=lossy, orientation=image.getexif().get(_ORIENTATION, 1))
+
+
+def _read_tiff(file: BinaryIO) -> _Stored:
+    header = tiff.read_header(file)
+    _checked(header.size)
+    if header.planar and header.bits > 8:
+        raise ValueError(f"its {header.bits}-bit channels are stored as separate planes; save them interleaved")
+    file.seek(0)
+    data = tiff.without_orientation(file.read())
+    if header.bits > 8:
+        stored = _from_opencv(data)
+        if header.white_is_zero:
+            stored = replace(stored, colour=stored.colour.max() - stored.colour)
+        return replace(stored, orientation=header.orientation)
+    image = Image.open(BytesIO(data))
+    image.getexif()[_ORIENTATION] = 1  # XMP may hold another.
+    lossy = "jpeg" in image.info.get("compression", "")
+    return replace(_from_pillow(image), lossy=lossy, orientation=header.orientation)
+
+
+def _from_pillow(image: Image.Image) -> _Stored:
+    image.load()
+    if image.mode.startswith(("I", "F")):
+        pixels = np.asarray(image)
+        return _Stored(pixels.astype(pixels.dtype.newbyteorder("=")))
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    if image.mode.endswith("A") or "transparency" in image.info:
+        image = image.convert("RGBA")
+        return _Stored(np.array(image.convert(mode)), np.asarray(image)[..., 3] > 127)
+    return _Stored(np.array(image.convert(mode)))
+
+
+def _from_opencv(data: bytes) -> _Stored:
+    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+    if pixels is None:
+        raise ValueError("its data is damaged, or of a kind that OpenCV does not decode")
+    if pixels.ndim == 2:
+        return _Stored(pixels)
+    opaque = pixels[..., -1] > pixels[..., -1].max() / 2 if pixels.shape[2] in (2, 4) else None
+    return _Stored(pixels[..., 0] if pixels.shape[2] < 3 else pixels[..., 2::-1], opaque)
+
+
+def _turned(pixels: NDArray[Any], orientation: int) -> NDArray[Any]:
+    """EXIF's orientations 5 to 8 are 1 to 4 after rows and columns have changed places."""
+    flipped = ((), (1,), (0, 1), (0,))[(int(orientation) - 1) % 4]
+    return np.flip(pixels.swapaxes(0, 1) if orientation > 4 else pixels, flipped)
+
+
+def _checked(size: tuple[int, int]) -> tuple[int, int]:
+    if size[0] * size[1] > MAX_PIXELS:
+        raise Image.DecompressionBombError
+    return size
+
+
 @contextmanager
-def _opened(path: str | Path) -> Iterator[Image.Image]:
-    too_large = f"{path} is larger than the limit of {MAX_PIXELS // 10**6} megapixels"
+def _explained(path: str | Path) -> Iterator[None]:
+    """Turn the decoders' failures into an InputError that names the file."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="PIL")  # damaged metadata, and a size limit below ours
-            with Image.open(path) as image:
-                if image.width * image.height > MAX_PIXELS:
-                    raise InputError(too_large)
-                yield image
-    except InputError:
-        raise
+            yield
     except Image.DecompressionBombError as error:
-        raise InputError(too_large) from error
+        raise InputError(f"{path} is larger than the limit of {MAX_PIXELS // 10**6} megapixels") from error
     except UnidentifiedImageError as error:
         raise InputError(f"{path} is not an image in a known format, such as PNG, JPEG or TIFF") from error
-    except (OSError, SyntaxError, ValueError, EOFError) as error:
-        raise InputError(f"cannot read image {path}: {getattr(error, 'strerror', None) or error}") from error
-
-
-def _to_bytes(pixels: NDArray[np.generic]) -> NDArray[np.uint8]:
-    values = np.nan_to_num(pixels.astype(np.float32), posinf=0.0).clip(min=0)
-    peak = float(values.max())
-    white = 1 if pixels.dtype.kind == "f" and peak <= 1 else 2 ** max(8, int(peak).bit_length()) - 1
-    return np.rint(values * (255 / white)).astype(np.uint8)
+    except (OSError, SyntaxError, ValueError, EOFError, TypeError, cv2.error) as error:
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())
+        raise InputError(f"cannot read image {path}: {cause}") from error

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
+from pats_ros.files.levels import to_8_bits
 
 # Encoding -> sample type, samples a pixel, and OpenCV's conversion to RGB. Untyped colour is OpenCV's BGR.
 _INTERLEAVED: dict[str, tuple[str, int, int | None]] = {}
@@ -37,7 +38,6 @@ ENCODINGS = (*_INTERLEAVED, *_PACKED_YUV, *_PLANAR_YUV)
 
 _FULL_LUMA = np.clip(np.rint((np.arange(256) - 16) * 255 / 219), 0, 255).astype(np.uint8)
 _FULL_CHROMA = np.clip(np.rint((np.arange(256) - 128) * 255 / 224 + 128), 0, 255).astype(np.uint8)
-_FEWEST_LEVELS = 16  # A 16-bit image that would be left with fewer grey levels is stretched instead.
 
 
 def samples(message: Any, sample_type: str, channels: int) -> NDArray[Any]:
@@ -73,20 +73,6 @@ def to_grey_or_rgb(pixels: NDArray[Any], encoding: str) -> NDArray[np.uint8]:
     if encoding.startswith("bayer") and min(image.shape[:2]) < 3:
         raise InputError(f"a {encoding} image of {image.shape[1]}x{image.shape[0]} is too small to demosaic")
     return np.asarray(cv2.cvtColor(image, conversion), np.uint8)
-
-
-def to_8_bits(pixels: NDArray[Any]) -> NDArray[np.uint8]:
-    """Keep the top 8 of the 8, 10, 12, 14 or 16 bits in use. A narrow range, as of a thermal camera, is stretched."""
-    if pixels.dtype == np.uint8:
-        return pixels
-    bits = int(pixels.max()).bit_length()
-    shift = max(0, bits + bits % 2 - 8)
-    stride = max(1, min(pixels.shape[:2]) // 100) | 1  # Odd, to meet every colour of a mosaic.
-    low, high = np.percentile(pixels[::stride, ::stride], (0.5, 99.5))
-    if shift and 0 < high - low < _FEWEST_LEVELS << shift:
-        stretched = (pixels.astype(np.float32) - np.float32(low)) * np.float32(255 / (high - low))
-        return np.asarray(np.clip(stretched, 0, 255), np.uint8)
-    return (pixels >> shift).astype(np.uint8)
 
 
 def byte_array(data: Any) -> NDArray[np.uint8]:

@@ -4,10 +4,11 @@ import zlib
 import cv2
 import numpy as np
 import pytest
-from PIL import Image
+import tifffile
+from PIL import Image, ImageOps
 
 from pats_ros.errors import InputError
-from pats_ros.files import read_image, write_image
+from pats_ros.files import image_size, read_image, read_mask, write_image
 
 RGB = np.random.default_rng(0).integers(0, 256, (40, 60, 3), np.uint8)
 
@@ -41,7 +42,7 @@ def test_exif_orientation_is_applied_only_on_request(tmp_path):
     np.testing.assert_array_equal(read_image(tmp_path / "a.jpg", upright=True), np.rot90(stored, -1))
 
 
-@pytest.mark.parametrize("suffix", [".png", ".jpg", ".bmp", ".ppm"])
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".bmp", ".ppm", ".tif"])
 @pytest.mark.parametrize("share", [0, 0.003, 0.6])
 def test_a_cut_file_is_refused_by_name(tmp_path, suffix, share):
     path = tmp_path / f"cut{suffix}"
@@ -59,3 +60,106 @@ def test_a_small_file_that_claims_a_huge_size_is_refused(tmp_path, side):
     (tmp_path / "a.png").write_bytes(png)
     with pytest.raises(InputError, match="megapixels"):
         read_image(tmp_path / "a.png")
+
+
+def deep(pixels, bits):
+    return np.rint(pixels * ((2**bits - 1) / 255)).astype(np.uint16)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize(
+    ("pixels", "options"),
+    [
+        (RGB[..., 0], {}),
+        (RGB[..., 0], {"compression": "zlib", "byteorder": ">"}),
+        (RGB, {"bigtiff": True}),
+        (RGB, {"tile": (16, 16)}),
+        (deep(RGB[..., 0], 12), {"byteorder": ">"}),
+        (deep(RGB, 12), {"rowsperstrip": 7}),
+        (RGB[..., 0] / 255, {}),
+        (np.float32(RGB / 255), {"photometric": "rgb"}),
+    ],
+)
+def test_a_tiff_is_turned_only_on_request(tmp_path, pixels, options, orientation):
+    path, clean = tmp_path / "a.tif", RGB if pixels.ndim == 3 else RGB[..., 0]
+    tifffile.imwrite(path, pixels, extratags=[(0x0112, "H", 1, orientation)], **options)
+    np.testing.assert_array_equal(read_image(path), clean)
+    assert image_size(path) == (60, 40)
+    viewed = Image.fromarray(clean)
+    viewed.getexif()[0x0112] = orientation
+    np.testing.assert_array_equal(read_image(path, upright=True), ImageOps.exif_transpose(viewed))
+
+
+@pytest.mark.parametrize(
+    ("pixels", "options", "clean"),
+    [
+        (255 - RGB[..., 0], {"photometric": "miniswhite"}, RGB[..., 0]),
+        (65535 - deep(RGB[..., 0], 16), {"photometric": "miniswhite"}, RGB[..., 0]),
+        (RGB.transpose(2, 0, 1), {"photometric": "rgb", "planarconfig": "separate"}, RGB),
+        (deep(RGB[..., 0], 12).astype(np.int16), {}, RGB[..., 0]),
+        (deep(RGB[..., 0], 12).astype(np.int32), {}, RGB[..., 0]),
+        (deep(RGB[..., 0], 12).astype(np.uint32), {}, RGB[..., 0]),
+        (deep(RGB, 12), {"tile": (16, 16), "compression": "zlib"}, RGB),
+        (np.dstack([deep(RGB, 12), np.full((40, 60), 65535, np.uint16)]), {"photometric": "rgb"}, RGB),
+    ],
+)
+def test_other_tiff_layouts_give_the_clean_image(tmp_path, pixels, options, clean):
+    tifffile.imwrite(tmp_path / "a.tif", pixels, **options)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), clean)
+
+
+def test_deep_colour_in_planes_is_refused_and_not_scrambled(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", deep(RGB, 12).transpose(2, 0, 1), photometric="rgb", planarconfig="separate")
+    with pytest.raises(InputError, match="separate planes"):
+        read_image(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("maxval", [4095, 65535])
+@pytest.mark.parametrize("kind", [2, 3, 5, 6])
+def test_12_bits_in_any_netpbm_file_give_the_clean_image(tmp_path, kind, maxval):
+    clean = RGB if kind % 3 == 0 else RGB[..., 0]
+    samples = deep(clean, 12)
+    body = samples.astype(">u2").tobytes() if kind > 4 else " ".join(map(str, samples.flat)).encode()
+    (tmp_path / "a.ppm").write_bytes(f"P{kind}\n# camera\n60 40\n{maxval}\n".encode() + body)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.ppm"), clean)
+
+
+SCENE = cv2.circle(np.zeros((120, 160), np.uint8), (70, 50), 45, 1, -1)
+WHITE, BLACK = np.full_like(SCENE, 255), np.zeros_like(SCENE)
+MASKS = {
+    "white.png": Image.fromarray(SCENE * 255),
+    "ones.png": Image.fromarray(SCENE),
+    "deep_ones.png": Image.fromarray(SCENE.astype(np.uint16)),
+    "one_bit.png": Image.fromarray(SCENE > 0),
+    "palette.png": Image.fromarray(SCENE * 255).convert("RGB").quantize(2),
+    "blue_ones.bmp": Image.fromarray(np.dstack([BLACK, BLACK, SCENE])),
+    "opaque.png": Image.fromarray(np.dstack([SCENE * 255] * 3 + [WHITE])),
+    "erased.png": Image.fromarray(np.dstack([WHITE] * 3 + [SCENE * 255])),
+    "floats.tif": Image.fromarray(SCENE.astype(np.float32)),
+    "ringing.jpg": Image.fromarray(SCENE * 255),
+    "ringing.webp": Image.fromarray(SCENE * 255),
+}
+
+
+@pytest.mark.parametrize("name", MASKS)
+def test_every_way_of_saving_a_mask_gives_the_same_pixels(tmp_path, name):
+    MASKS[name].save(tmp_path / name)
+    mask = read_mask(tmp_path / name)
+    assert mask.dtype == bool and np.array_equal(mask, SCENE)
+
+
+@pytest.mark.parametrize(
+    ("name", "pixels", "cause"),
+    [
+        ("black.png", BLACK, "all black"),
+        ("ones.jpg", SCENE, "all black"),
+        ("layer.png", np.dstack([BLACK] * 3 + [SCENE * 255]), "black or transparent"),
+        ("photo.jpg", RGB[..., 0], "save it as PNG"),
+        ("absent.png", None, "No such file"),
+    ],
+)
+def test_a_mask_that_cannot_be_used_is_refused_by_name(tmp_path, name, pixels, cause):
+    if pixels is not None:
+        Image.fromarray(pixels).save(tmp_path / name)
+    with pytest.raises(InputError, match=f"{name}.*{cause}"):
+        read_mask(tmp_path / name)
