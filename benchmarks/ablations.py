@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 
 from pats_ros import Matcher, Matches
 from pats_ros.evaluation.experiments import pose
-from pats_ros.evaluation.pair_lists import PosePair, read_pose_pairs
 from pats_ros.evaluation.tables import Column, format_table
+from pats_ros.files.pair_lists import PosePair, read_pose_pairs
 from pats_ros.matching.matcher import Encoded
 from pats_ros.matching.network import Network
 from pats_ros.matching.presets import PRESETS

@@ -21,8 +21,8 @@ from tqdm import tqdm
 
 from pats_ros import Camera, Matcher, Matches, PatsError, estimate_pose
 from pats_ros.errors import InputError
-from pats_ros.evaluation.pair_lists import read_pose_pairs, set_name
 from pats_ros.files import image_size, read_image, read_matches, read_table, read_yaml, write_matches
+from pats_ros.files.pair_lists import read_pose_pairs, set_name
 from pats_ros.frontend.frame import Frame, RightView
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.geometry import Gates, PoseKind, RelativePose, from_quaternion, inverse, pose_error

@@ -10,12 +10,13 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pats_ros"
-LEAVES = {"errors", "status", "extras", "matching.matches", "__version__"}  # Plain types and values.
+LEAVES = {"errors", "status", "extras", "progress", "matching.matches", "__version__"}  # Plain types and values.
 # What each part may import, besides itself and the leaves.
 ALLOWED = {
     "errors": set(),
     "status": set(),
     "extras": set(),
+    "progress": set(),
     "files": set(),
     "drawing": set(),
     "matching": {"files"},
@@ -23,7 +24,7 @@ ALLOWED = {
     "frontend": {"matching", "geometry", "files"},
     "training": {"matching", "geometry", "files"},
     "replay": {"matching", "geometry", "files", "drawing", "frontend", "evaluation.metrics"},
-    "export": {"matching", "geometry", "files", "frontend", "evaluation"},
+    "export": {"matching", "geometry", "files", "frontend"},
     "evaluation": {"matching", "geometry", "files", "drawing", "frontend", "export"},
     "ros": {"matching", "geometry", "files", "drawing", "frontend", "msg", "srv"},
     "cli": {"matching", "geometry", "files", "drawing", "frontend", "training", "evaluation", "replay", "export"},

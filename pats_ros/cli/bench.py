@@ -15,10 +15,10 @@ from pats_ros import __version__
 from pats_ros.cli import options
 from pats_ros.evaluation import bench
 from pats_ros.evaluation.matchers import PATS_NAMES
-from pats_ros.evaluation.pair_lists import read_image_pairs
 from pats_ros.evaluation.sample_pair import sample_pair
 from pats_ros.evaluation.tables import Column, format_table
 from pats_ros.files import check_writable, read_image, write_json
+from pats_ros.files.pair_lists import read_image_pairs
 
 FORMAT_VERSION = 1
 _COLUMNS = (

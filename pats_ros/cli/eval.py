@@ -14,12 +14,12 @@ from pats_ros.evaluation.experiments.catalogue import Experiment
 from pats_ros.evaluation.experiments.pose import Change, PoseProtocol
 from pats_ros.evaluation.experiments.scoring import Score
 from pats_ros.evaluation.matchers import PairMatcher
-from pats_ros.evaluation.pair_lists import set_name
 from pats_ros.evaluation.scenes import read_names, read_posed_scene
 from pats_ros.evaluation.tables import Column, format_table
 from pats_ros.export.colmap import load_pycolmap
 from pats_ros.export.keypoints import DEFAULT_CELL
 from pats_ros.files import check_writable, write_json
+from pats_ros.files.pair_lists import set_name
 
 FORMAT_VERSION = 1
 _Run = Callable[[str, PairMatcher], tuple[list[Score], list[Score]]]

@@ -11,13 +11,13 @@ import numpy as np
 
 from pats_ros.cli import options
 from pats_ros.errors import InputError
-from pats_ros.evaluation.retrieval import pairs_by_appearance
-from pats_ros.evaluation.scenes import Pair, Scene, read_scene
 from pats_ros.export import colmap, hloc
 from pats_ros.export.g2o import PoseGraph, write_g2o
 from pats_ros.export.image_graph import graph_from_images
 from pats_ros.export.keypoints import DEFAULT_CELL, KeypointGraph, match_pairs, merge_keypoints
 from pats_ros.export.recorded_graph import graph_from_messages
+from pats_ros.export.retrieval import pairs_by_appearance
+from pats_ros.export.scene import Pair, Scene, read_scene
 from pats_ros.extras import require
 from pats_ros.files import check_writable, image_size
 from pats_ros.matching.matches import Matches
@@ -118,7 +118,7 @@ def _calibrated(scene: Scene, camera: list[float] | None) -> Scene:
 def _match(scene: Scene, args: argparse.Namespace, max_matches: int | None = None) -> dict[Pair, Matches]:
     matcher = options.load_matcher(options.matcher_spec(f"pats:{args.preset}", args), args.cache)
     pairs = scene.pairs or pairs_by_appearance(scene.root, scene.names, scene.names, args.neighbours)
-    return match_pairs(matcher, scene, pairs, max_matches)
+    return match_pairs(matcher.match, scene, pairs, max_matches)
 
 
 def _describe(graph: KeypointGraph) -> str:

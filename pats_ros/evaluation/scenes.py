@@ -1,9 +1,8 @@
-"""A set of images of one place, with whatever is known of their cameras, poses and overlaps."""
+"""Scenes with true poses, for localization."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,62 +10,13 @@ import numpy as np
 from pats_ros.errors import InputError
 from pats_ros.evaluation import metrics
 from pats_ros.evaluation.metrics import Array
-from pats_ros.evaluation.pair_lists import PosePair, read_image_pairs, read_pose_pairs
 from pats_ros.export.chaining import chain_largest_part
+from pats_ros.export.scene import ColmapCamera, Pair, Scene, distinct_pairs, listed_intrinsics
 from pats_ros.extras import require
-from pats_ros.files import IMAGE_SUFFIXES, image_size, read_table
+from pats_ros.files import image_size, read_table
+from pats_ros.files.pair_lists import PosePair, read_pose_pairs
 
-Pair = tuple[str, str]
-COLMAP_SHIFT = 0.5  # COLMAP puts the first pixel's centre at (0.5, 0.5)
-
-
-@dataclass(frozen=True)
-class ColmapCamera:
-    """A camera in COLMAP's models and pixel convention."""
-
-    model: str
-    width: int
-    height: int
-    params: tuple[float, ...]
-
-    @classmethod
-    def pinhole(cls, k: Array, size: tuple[int, int]) -> ColmapCamera:
-        return cls("PINHOLE", *size, (k[0, 0], k[1, 1], k[0, 2] + COLMAP_SHIFT, k[1, 2] + COLMAP_SHIFT))
-
-
-@dataclass(frozen=True, eq=False)
-class Scene:
-    root: Path
-    names: Sequence[str]
-    """Image paths relative to `root`, sorted."""
-    pairs: Sequence[Pair] = ()
-    intrinsics: dict[str, Array] = field(default_factory=dict)
-    """(3, 3) camera matrices, where a list or the user gave them."""
-    lenses: dict[str, ColmapCamera] = field(default_factory=dict)
-    """Cameras from a COLMAP model."""
-    world_to_camera: dict[str, Array] = field(default_factory=dict)
-    """(4, 4) true poses."""
-
-    def colmap_camera(self, name: str) -> ColmapCamera | None:
-        if name in self.intrinsics:
-            return ColmapCamera.pinhole(self.intrinsics[name], image_size(self.root / name))
-        return self.lenses.get(name)
-
-
-def read_scene(source: Path, images: Path | None = None) -> Scene:
-    """From a pair list, a folder that holds one as `pairs.txt`, or a folder of images, which names no pairs."""
-    if source.is_dir() and not (source / "pairs.txt").exists():
-        paths = (path.relative_to(source) for path in source.rglob("*") if path.suffix.lower() in IMAGE_SUFFIXES)
-        names = sorted(path.as_posix() for path in paths if not any(part.startswith(".") for part in path.parts))
-        if len(names) < 2:
-            raise InputError(f"{source} holds neither pairs.txt nor two or more images")
-        return Scene(source, names)
-    listed = read_image_pairs(source, images)
-    pairs = distinct_pairs([(pair.name0, pair.name1) for pair in listed])
-    if not pairs:
-        raise InputError(f"{source} pairs no two different images")
-    intrinsics = _intrinsics([pair for pair in listed if isinstance(pair, PosePair)])
-    return Scene(listed[0].root, sorted({name for pair in pairs for name in pair}), pairs, intrinsics)
+_WIDEST_ANGLE = 60.0  # degrees between two cameras' axes, beyond which they rarely share a surface
 
 
 def read_posed_scene(source: Path, images: Path | None = None) -> Scene:
@@ -75,7 +25,7 @@ def read_posed_scene(source: Path, images: Path | None = None) -> Scene:
         return _read_model(source, images)
     listed = read_pose_pairs(source, images)
     poses = _chain(source, listed)
-    return Scene(listed[0].root, sorted(poses), intrinsics=_intrinsics(listed), world_to_camera=poses)
+    return Scene(listed[0].root, sorted(poses), intrinsics=listed_intrinsics(listed), world_to_camera=poses)
 
 
 def read_names(path: Path, scene: Scene, per_line: int) -> list[tuple[str, ...]]:
@@ -89,16 +39,18 @@ def read_names(path: Path, scene: Scene, per_line: int) -> list[tuple[str, ...]]
     return [row.fields[:per_line] for row in rows]
 
 
-def distinct_pairs(pairs: Sequence[Pair]) -> list[Pair]:
-    """Each pair once, the way round that it first appears, and no image with itself."""
-    first: dict[frozenset[str], Pair] = {}
-    for pair in pairs:
-        first.setdefault(frozenset(pair), pair)
-    return [pair for pair in first.values() if pair[0] != pair[1]]
-
-
-def _intrinsics(pairs: Sequence[PosePair]) -> dict[str, Array]:
-    return {name: k for pair in pairs for name, k in ((pair.name0, pair.k0), (pair.name1, pair.k1))}
+def pairs_by_pose(world_to_camera: Mapping[str, Array], count: int) -> list[Pair]:
+    """Each image with the `count` nearest that look roughly the same way."""
+    names = sorted(world_to_camera)
+    camera_to_world = np.linalg.inv(np.stack([world_to_camera[name] for name in names]))
+    centres, axes = camera_to_world[:, :3, 3], camera_to_world[:, :3, 2]
+    pairs = []
+    for index, name in enumerate(names):
+        alike = axes @ axes[index] > np.cos(np.radians(_WIDEST_ANGLE))
+        nearest = np.argsort(np.linalg.norm(centres - centres[index], axis=1), kind="stable")
+        others = [names[other] for other in nearest if alike[other] and other != index]
+        pairs += [(min(name, other), max(name, other)) for other in others[:count]]
+    return distinct_pairs(pairs)
 
 
 def _chain(source: Path, pairs: Sequence[PosePair]) -> dict[str, Array]:

@@ -7,21 +7,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pats_ros.evaluation.metrics import Array
+from pats_ros.geometry.arrays import Floats
 
 
-def chain_largest_part(motions: Iterable[tuple[str, str, Array]]) -> dict[str, Array]:
+def chain_largest_part(motions: Iterable[tuple[str, str, Floats]]) -> dict[str, Floats]:
     """From (view 0, view 1, the pose of 1 in 0): the poses of the largest joined set of views, in its first one."""
     steps = defaultdict(list)
     for view0, view1, pose in motions:
         steps[view0].append((view1, pose))
         steps[view1].append((view0, np.linalg.inv(pose)))
-    largest: dict[str, Array] = {}
+    largest: dict[str, Floats] = {}
     visited: set[str] = set()
     for start in sorted(steps):
         if start in visited:
             continue
-        poses: dict[str, Array] = {start: np.eye(4)}
+        poses: dict[str, Floats] = {start: np.eye(4)}
         waiting = deque([start])
         while waiting:
             here = waiting.popleft()

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from pats_ros.errors import InputError, PatsError
-from pats_ros.evaluation.experiments.scoring import progress
-from pats_ros.evaluation.scenes import COLMAP_SHIFT, ColmapCamera, Scene
 from pats_ros.export.keypoints import KeypointGraph
+from pats_ros.export.scene import COLMAP_SHIFT, ColmapCamera, Scene
 from pats_ros.extras import require
 from pats_ros.files import atomic_file
+from pats_ros.progress import progress
 
 _OLDEST_PYCOLMAP = (4, 0)
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import block_diag
 
-from pats_ros.evaluation.metrics import Array
 from pats_ros.files import atomic_file
 from pats_ros.geometry import g2o_edge, to_quaternion
+from pats_ros.geometry.arrays import Floats
 
 FORMAT_VERSION = 1
 
@@ -23,8 +23,8 @@ class Edge:
 
     view0: str
     view1: str
-    pose: Array
-    covariance: Array
+    pose: Floats
+    covariance: Floats
 
     def with_length(self, length: float, relative_sigma: float) -> Edge:
         """Give a direction-only edge its length, known to within `relative_sigma` of itself."""
@@ -39,7 +39,7 @@ class Edge:
 
 @dataclass(frozen=True, eq=False)
 class PoseGraph:
-    poses: dict[str, Array]
+    poses: dict[str, Floats]
     """A first guess of each view's pose in the first view's frame, in the order of the vertices."""
     edges: Sequence[Edge]
     unit: str

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from pats_ros.errors import InputError
-from pats_ros.evaluation.scenes import Scene
 from pats_ros.export.keypoints import KeypointGraph
+from pats_ros.export.scene import Scene
 from pats_ros.extras import require
 from pats_ros.files import atomic_folder, image_size
 

@@ -17,19 +17,19 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from pats_ros.errors import InputError
-from pats_ros.evaluation.metrics import Array
-from pats_ros.evaluation.scenes import Pair, Scene
 from pats_ros.export.chaining import chain_largest_part
 from pats_ros.export.g2o import Edge, PoseGraph
+from pats_ros.export.scene import Pair, Scene
 from pats_ros.files import image_size
 from pats_ros.geometry import Camera, PoseKind, estimate_pose
+from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.triangulation import triangulate
 from pats_ros.matching.matches import Matches
 
 _CELL = 8  # VGA pixels; points this close are taken to lie at one distance
 _FEWEST_SHARED_CELLS = 10
 _LENGTH_SIGMA_FLOOR = 0.02  # where pairs form no loop, their ratios cannot disagree and so prove nothing
-_Ranges = tuple[NDArray[np.int64], Array]
+_Ranges = tuple[NDArray[np.int64], Floats]
 """Cells of an image, and the logarithm of the distance to what each shows, in baselines."""
 
 
@@ -61,7 +61,7 @@ def graph_from_images(scene: Scene, matches: Mapping[Pair, Matches]) -> PoseGrap
     return PoseGraph(poses, edges, "the median baseline", len(matches) - len(edges))
 
 
-def _ranges(camera: Camera, pixels: NDArray[np.float32], points: Array) -> _Ranges:
+def _ranges(camera: Camera, pixels: NDArray[np.float32], points: Floats) -> _Ranges:
     distance = np.linalg.norm(points, axis=1)
     placed = np.isfinite(distance)
     cells = np.floor(pixels[placed] / (_CELL * camera.vga_pixel)).astype(np.int64) @ [1, 2**31]

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pats_ros.evaluation.experiments.scoring import draw_sample, progress
-from pats_ros.evaluation.matchers import PairMatcher
-from pats_ros.evaluation.scenes import Pair, Scene
+from pats_ros.export.scene import Pair, Scene
 from pats_ros.files import read_image
 from pats_ros.matching.matches import Matches
+from pats_ros.progress import progress
 
 DEFAULT_CELL = 4.0  # px. Smaller cells are more exact, and larger ones give longer tracks.
 
@@ -36,13 +35,13 @@ class KeypointGraph:
 
 
 def match_pairs(
-    matcher: PairMatcher, scene: Scene, pairs: Sequence[Pair], max_matches: int | None = None
+    match: Callable[..., Matches], scene: Scene, pairs: Sequence[Pair], max_matches: int | None = None
 ) -> dict[Pair, Matches]:
     """The matches of each pair, or a random `max_matches` of them."""
     found = {}
     for pair in progress(pairs, "match"):
-        matches = matcher.match(read_image(scene.root / pair[0]), read_image(scene.root / pair[1]))
-        found[pair] = matches[np.sort(draw_sample(len(matches), max_matches or len(matches), seed=0))]
+        matches = match(read_image(scene.root / pair[0]), read_image(scene.root / pair[1]))
+        found[pair] = matches[np.sort(np.random.default_rng(0).permutation(len(matches))[:max_matches])]
     return found
 
 

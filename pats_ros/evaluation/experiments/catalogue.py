@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pats_ros.evaluation import pair_lists
 from pats_ros.evaluation.experiments import flow, homography, pose
 from pats_ros.evaluation.experiments.pose import Change, PoseProtocol
-from pats_ros.evaluation.experiments.scoring import Score, mean_of, progress
+from pats_ros.evaluation.experiments.scoring import Score, mean_of
 from pats_ros.evaluation.matchers import PairMatcher
-from pats_ros.evaluation.pair_lists import FlowPair, HomographyPair, ImagePair, PosePair
 from pats_ros.evaluation.tables import Column
+from pats_ros.files import pair_lists
+from pats_ros.files.pair_lists import FlowPair, HomographyPair, ImagePair, PosePair
+from pats_ros.progress import progress
 
 MEAN = "mean"
 Scores = Iterator[tuple[str, Score]]

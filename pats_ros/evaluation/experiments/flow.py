@@ -16,9 +16,9 @@ from pats_ros.evaluation import metrics
 from pats_ros.evaluation.experiments.scoring import Score, mean_of, median_of
 from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.evaluation.metrics import Array
-from pats_ros.evaluation.pair_lists import FlowPair
 from pats_ros.evaluation.tables import Column
 from pats_ros.files import image_size, read_image
+from pats_ros.files.pair_lists import FlowPair
 from pats_ros.matching.matches import Matches
 
 COLUMNS = (

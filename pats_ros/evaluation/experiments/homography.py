@@ -11,10 +11,10 @@ from pats_ros.evaluation import metrics
 from pats_ros.evaluation.experiments.scoring import RANSAC_LIMITS, Score, draw_sample, mean_of, median_of
 from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.evaluation.metrics import Array
-from pats_ros.evaluation.pair_lists import HomographyPair
 from pats_ros.evaluation.tables import Column
 from pats_ros.evaluation.warped import Warped
 from pats_ros.files import read_image
+from pats_ros.files.pair_lists import HomographyPair
 
 UPRIGHT_WITHIN = 45.0  # degrees of roll
 _LIMITS = (3, 5, 10)

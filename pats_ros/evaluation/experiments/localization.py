@@ -16,11 +16,12 @@ from pats_ros.evaluation import metrics
 from pats_ros.evaluation.experiments.scoring import Score, median_of
 from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.evaluation.metrics import Array
-from pats_ros.evaluation.retrieval import pairs_by_appearance, pairs_by_pose
-from pats_ros.evaluation.scenes import COLMAP_SHIFT, Pair, Scene
+from pats_ros.evaluation.scenes import pairs_by_pose
 from pats_ros.evaluation.tables import Column
 from pats_ros.export.colmap import camera_of, load_pycolmap, write_database
 from pats_ros.export.keypoints import KeypointGraph, match_pairs, merge_keypoints
+from pats_ros.export.retrieval import pairs_by_appearance
+from pats_ros.export.scene import COLMAP_SHIFT, Pair, Scene
 
 THRESHOLDS = {"aachen": ((0.25, 2), (0.5, 5), (1, 10)), "inloc": ((0.25, 10), (0.5, 10), (1, 10))}
 """Metres and degrees within which a query counts as localized, on the paper's two benchmarks."""
@@ -66,14 +67,14 @@ def make_plan(
 def score_queries(
     matcher: PairMatcher, scene: Scene, plan: Itinerary, cell: float, max_matches: int | None
 ) -> list[Score]:
-    graph = merge_keypoints(plan.map_names, match_pairs(matcher, scene, plan.map_pairs, max_matches), cell)
+    graph = merge_keypoints(plan.map_names, match_pairs(matcher.match, scene, plan.map_pairs, max_matches), cell)
     model = _triangulate(scene, graph)
     landmarks = {image.name: _landmarks(model, image) for image in model.images.values()}
     scores = []
     for query in plan.queries:
         pixels, points = [np.zeros((0, 2))], [np.zeros((0, 3))]
         pairs = [pair for pair in plan.query_pairs if pair[1] == query and pair[0] in landmarks]
-        for (name, _), matches in match_pairs(matcher, scene, pairs, max_matches).items():
+        for (name, _), matches in match_pairs(matcher.match, scene, pairs, max_matches).items():
             keypoints, positions = landmarks[name]
             distance, nearest = keypoints.query(matches.points0)
             near = distance <= cell / 2

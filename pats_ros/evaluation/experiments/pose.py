@@ -12,10 +12,10 @@ from pats_ros.evaluation import metrics
 from pats_ros.evaluation.experiments.scoring import RANSAC_LIMITS, Score, draw_sample, mean_of, median_of
 from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.evaluation.metrics import Array
-from pats_ros.evaluation.pair_lists import PosePair
 from pats_ros.evaluation.tables import Column
 from pats_ros.evaluation.warped import Warped
 from pats_ros.files import read_image
+from pats_ros.files.pair_lists import PosePair
 
 _LIMITS = (5, 10, 20)
 COLUMNS = (

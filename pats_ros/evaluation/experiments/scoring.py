@@ -2,25 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 Score = dict[str, Any]
 """The figures of one pair or query, or of a group of them."""
-_Item = TypeVar("_Item")
 
 # With more iterations RANSAC gains little, and a hopeless pair takes seconds.
 RANSAC_LIMITS = {"min_iterations": 300, "max_iterations": 5000}
-
-
-def progress(items: Sequence[_Item], label: str) -> Iterable[_Item]:
-    """A progress bar on standard error, if that is a terminal."""
-    bar: Iterable[_Item] = tqdm(items, desc=label, disable=None, leave=False)
-    return bar
 
 
 def draw_sample(count: int, limit: int, seed: int) -> NDArray[np.int64]:

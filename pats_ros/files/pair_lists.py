@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
-from pats_ros.evaluation.metrics import Array
-from pats_ros.files import IMAGE_SUFFIXES, Row, read_table
+from pats_ros.files.images import IMAGE_SUFFIXES
+from pats_ros.files.tables import Row, read_table
 
 _POSE_LAYOUT = "name0 name1 [turns0 turns1] K0(9) K1(9) T_0to1(16), or name0 name1 K0(9) K1(9) R(9) t(3)"
 
@@ -31,9 +32,9 @@ class ImagePair:
 
 @dataclass(frozen=True, eq=False)
 class PosePair(ImagePair):
-    k0: Array
-    k1: Array
-    t_0to1: Array
+    k0: NDArray[np.float64]
+    k1: NDArray[np.float64]
+    t_0to1: NDArray[np.float64]
     """(4, 4) takes points from camera 0's frame to camera 1's."""
     turns: tuple[int, int] = (0, 0)
     """Anticlockwise quarter turns that bring each image upright. The geometry is that of the stored images."""
@@ -41,7 +42,7 @@ class PosePair(ImagePair):
 
 @dataclass(frozen=True, eq=False)
 class HomographyPair(ImagePair):
-    h_0to1: Array
+    h_0to1: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,14 +140,14 @@ def _pose_pair(row: Row, root: Path) -> PosePair:
     return PosePair(root, *_names(row, root), *cameras, t_0to1, (int(turns[0]), int(turns[1])))
 
 
-def _intrinsics(row: Row, values: Array, name: str) -> Array:
+def _intrinsics(row: Row, values: NDArray[np.float64], name: str) -> NDArray[np.float64]:
     k = values.reshape(3, 3)
     if k[0, 0] <= 0 or k[1, 1] <= 0 or not np.allclose(k[2], [0, 0, 1]):
         raise row.error(f"{name} is not a camera matrix of the form fx 0 cx 0 fy cy 0 0 1")
     return k
 
 
-def _homography(row: Row, values: Array) -> Array:
+def _homography(row: Row, values: NDArray[np.float64]) -> NDArray[np.float64]:
     if np.linalg.matrix_rank(values.reshape(3, 3)) < 3:
         raise row.error("the homography is singular")
     return values.reshape(3, 3)

@@ -1,9 +1,9 @@
-"""Which images to match, chosen by appearance or by known poses. No matcher under test has a say in it."""
+"""Which images to match, chosen by appearance. No matcher under test has a say in it."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import cv2
@@ -11,21 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.vq import kmeans2, vq
 
-from pats_ros.evaluation.experiments.scoring import progress
-from pats_ros.evaluation.metrics import Array
-from pats_ros.evaluation.scenes import Pair, distinct_pairs
-from pats_ros.evaluation.warped import Warped
+from pats_ros.export.scene import Pair, distinct_pairs
 from pats_ros.files import read_image
-from pats_ros.matching.images import to_grey
+from pats_ros.geometry.arrays import Floats
+from pats_ros.matching.images import resize, to_grey
+from pats_ros.progress import progress
 
 _WORDS = 32
 _VOCABULARY_IMAGES = 50
-_WIDEST_ANGLE = 60.0  # degrees between two cameras' axes, beyond which they rarely share a surface
+_LONG_SIDE = 640
 
 
 def pairs_by_appearance(root: Path, known: Sequence[str], queries: Sequence[str], count: int) -> list[Pair]:
     """(known, query) for the `count` known images most like each query, by VLAD over RootSIFT."""
-    similarity: Array = np.zeros((len(queries), len(known)))
+    similarity: Floats = np.zeros((len(queries), len(known)))
     if any(len(known) - (query in known) > count for query in queries):
         words = _vocabulary(root, known)
         vectors = {name: _vlad(_root_sift(root / name), words) for name in progress(sorted({*known, *queries}), "rank")}
@@ -37,22 +36,10 @@ def pairs_by_appearance(root: Path, known: Sequence[str], queries: Sequence[str]
     return distinct_pairs(pairs)
 
 
-def pairs_by_pose(world_to_camera: Mapping[str, Array], count: int) -> list[Pair]:
-    """Each image with the `count` nearest that look roughly the same way."""
-    names = sorted(world_to_camera)
-    camera_to_world = np.linalg.inv(np.stack([world_to_camera[name] for name in names]))
-    centres, axes = camera_to_world[:, :3, 3], camera_to_world[:, :3, 2]
-    pairs = []
-    for index, name in enumerate(names):
-        alike = axes @ axes[index] > np.cos(np.radians(_WIDEST_ANGLE))
-        nearest = np.argsort(np.linalg.norm(centres - centres[index], axis=1), kind="stable")
-        others = [names[other] for other in nearest if alike[other] and other != index]
-        pairs += [(min(name, other), max(name, other)) for other in others[:count]]
-    return distinct_pairs(pairs)
-
-
 def _root_sift(path: Path) -> NDArray[np.float32]:
-    grey = to_grey(Warped(read_image(path)).resized(640).image)
+    grey = to_grey(read_image(path))
+    width, height = (max(1, round(side * _LONG_SIDE / max(grey.shape))) for side in grey.shape[::-1])
+    grey = resize(grey, (width, height))
     sift = cv2.SIFT.create(2000, contrastThreshold=0.01)
     descriptors = sift.detectAndCompute(grey, None)[1]  # type: ignore[call-overload]  # OpenCV 4's stubs want a mask
     if descriptors is None:

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from pats_ros.errors import InputError
-from pats_ros.evaluation import pair_lists
-from pats_ros.evaluation.scenes import read_posed_scene, read_scene
+from pats_ros.evaluation.scenes import read_posed_scene
+from pats_ros.export.scene import read_scene
+from pats_ros.files import pair_lists
 from support.posed_views import K, camera_to_world, motion, pair_line
 
 LINE = pair_line("0.png", "1.png", motion(0, 1))
