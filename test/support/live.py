@@ -1,9 +1,10 @@
 """The real node as a process, and a client that talks to it over DDS."""
 
 import array
+import atexit
 import itertools
 import secrets
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -47,6 +48,14 @@ def running(**options):
     """A `Rig` on a new node. Keyword arguments are those of `NodeProcess`."""
     with start(**options) as server, Rig(server) as rig:
         yield rig
+
+
+@cache
+def shared():
+    """One node in pair mode for the whole run, since a start takes seconds."""
+    stack = ExitStack()
+    atexit.register(stack.close)
+    return stack.enter_context(running(program=FAULTY_NODE))
 
 
 def compressed(pixels, header, suffix=".png"):
