@@ -112,8 +112,8 @@ def _read_other(file: BinaryIO) -> _Stored:
 def _read_tiff(file: BinaryIO) -> _Stored:
     header = tiff.read_header(file)
     _checked(header.size)
-    if header.planar and header.bits > 8:
-        raise ValueError(f"its {header.bits}-bit channels are stored as separate planes; save them interleaved")
+    if header.unsupported:
+        raise ValueError(header.unsupported)
     file.seek(0)
     data = tiff.without_orientation(file.read())
     if header.bits > 8:

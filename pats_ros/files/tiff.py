@@ -26,6 +26,12 @@ class TiffHeader:
     orientation_field: tuple[int, str] | None
     """Where the orientation is stored, and its `struct` format."""
 
+    @property
+    def unsupported(self) -> str | None:
+        """Why the decoders would scramble it, if they would."""
+        problem = f"its {self.bits}-bit channels are stored as separate planes; save them interleaved"
+        return problem if self.planar and self.bits > 8 else None
+
 
 def read_header(file: BinaryIO) -> TiffHeader:
     """Raises ValueError if it is cut short or damaged."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from io import BytesIO
 from typing import Any
 
@@ -13,9 +14,9 @@ from PIL.BmpImagePlugin import BmpImageFile
 from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
 from PIL.PpmImagePlugin import PpmImageFile
-from PIL.TiffImagePlugin import TiffImageFile
 
 from pats_ros.errors import InputError
+from pats_ros.files import tiff
 
 MAX_PIXELS = 64 * 2**20
 """The largest image: twice 8K video, and above a 61-megapixel camera."""
@@ -24,10 +25,10 @@ PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 
 # Name, signature, the reader of the header, and what must follow the header. Some versions of OpenCV fill the missing
 # part of a cut JPEG with grey and report success.
-_FORMATS = (
+_FORMATS: tuple[tuple[str, bytes, Callable[[BytesIO], Any], bytes], ...] = (
     ("JPEG", rb"\xff\xd8\xff", JpegImageFile, b"\xff\xd9"),
     ("PNG", re.escape(PNG_SIGNATURE), PngImageFile, b"IEND"),
-    ("TIFF", rb"II\*\x00|MM\x00\*", TiffImageFile, b""),
+    ("TIFF", b"|".join(map(re.escape, tiff.SIGNATURES)), tiff.read_header, b""),
     ("BMP", rb"BM", BmpImageFile, b""),
     ("PNM", rb"P[1-6]\s", PpmImageFile, b""),
 )
@@ -44,6 +45,8 @@ def check_size(width: int, height: int) -> None:
 def decompress(data: bytes) -> NDArray[Any]:
     """The pixels as stored: (H, W) or BGR(A) (H, W, C), in the file's bit depth, with no EXIF rotation."""
     kind = _check_header(data)
+    if kind == "TIFF":
+        data = tiff.without_orientation(data)
     try:
         pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     except cv2.error:
@@ -62,10 +65,12 @@ def _check_header(data: bytes) -> str:
             continue
         stream = BytesIO(data)
         try:
-            size = read_header(stream).size
+            header = read_header(stream)
         except Exception:  # Pillow's parsers fail in many ways.
             raise InputError(f"broken {kind}: the header is cut short or damaged") from None
-        check_size(*size)
+        check_size(*header.size)
+        if kind == "TIFF" and header.unsupported:
+            raise InputError(f"the TIFF cannot be decoded: {header.unsupported}")
         if ending and data.rfind(ending) < stream.tell():
             raise InputError(f"broken {kind}: the data is cut short")
         return kind

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pats_ros.errors import InputError
 from pats_ros.frontend.compressed import PNG_SIGNATURE, check_size, decompress
 from pats_ros.frontend.encodings import ENCODINGS, byte_array, raw_image, samples, to_grey_or_rgb
+from pats_ros.frontend.transports import decode_rvl, is_zstd, unpack_zstd, zstd_encoding
 
 _DEPTH_SAMPLES = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4", "64fc1": "f8"}
 _DEPTH_HEADER = struct.Struct("<iff")  # compressedDepth: a format code, then a and b of depth = a / (value - b).
@@ -21,8 +22,16 @@ def is_compressed(message: Any) -> bool:
     return hasattr(message, "format")
 
 
+def encoding_of(message: Any) -> str:
+    """An Image's encoding, also inside the zstd transport, or another CompressedImage's format."""
+    if not is_compressed(message):
+        return str(message.encoding)
+    return zstd_encoding(message) if is_zstd(message) else str(message.format)
+
+
 def decode_image(message: Any) -> NDArray[np.uint8]:
     """An Image or CompressedImage as grey (H, W) or RGB (H, W, 3). The array shares no memory with the message."""
+    message = _unwrapped(message)
     if not is_compressed(message):
         check_size(int(message.width), int(message.height))
         return raw_image(message)
@@ -35,11 +44,14 @@ def decode_image(message: Any) -> NDArray[np.uint8]:
     pixels = _decompress(message, byte_array(message.data).tobytes())
     if pixels.ndim == 2 and original.startswith("bayer") and original in ENCODINGS and stored in ("", original):
         return _from_stored(pixels, original)
+    if not stored and "tiff" in text:  # For JPEG and PNG it converts to BGR first, but not for TIFF.
+        stored = original
     return _from_stored(pixels, colour="rgb" if stored.startswith("rgb") else "bgr")
 
 
 def decode_depth(message: Any) -> NDArray[np.float32]:
     """A depth Image or CompressedImage as (H, W) metres along the optical axis, NaN where there is none."""
+    message = _unwrapped(message)
     if is_compressed(message):
         values = _compressed_depth(message)
     else:
@@ -54,6 +66,10 @@ def decode_depth(message: Any) -> NDArray[np.float32]:
             metres /= 1000
         metres[~(np.isfinite(metres) & (metres > 0))] = np.nan
     return metres
+
+
+def _unwrapped(message: Any) -> Any:
+    return unpack_zstd(message) if is_compressed(message) and is_zstd(message) else message
 
 
 def _decompress(message: Any, data: bytes) -> NDArray[Any]:
@@ -75,10 +91,9 @@ def _from_stored(pixels: NDArray[Any], single: str = "mono8", colour: str = "bgr
 def _compressed_depth(message: Any) -> NDArray[Any]:
     """uint16 millimetres or float metres."""
     text, data = message.format.lower(), byte_array(message.data).tobytes()
-    if "rvl" in text:
-        raise InputError("RVL-compressed depth is not supported; set the publisher's compressedDepth format to png")
     has_header = "compresseddepth" in text and not data.startswith(PNG_SIGNATURE)
-    values = _decompress(message, data[_DEPTH_HEADER.size :] if has_header else data)
+    body = data[_DEPTH_HEADER.size :] if has_header else data
+    values = decode_rvl(body) if "rvl" in text else _decompress(message, body)
     if values.ndim != 2 or values.dtype not in (np.uint16, np.float32):
         raise InputError(f"format {message.format!r} holds no depth: that needs one channel of 16 bits or of floats")
     if not text.startswith("32f") or values.dtype == np.float32:

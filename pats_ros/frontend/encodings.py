@@ -31,7 +31,7 @@ for _bits, _type in ((8, "u1"), (16, "u2")):
     }
 
 _PACKED_YUV = {"yuv422": 1, "uyvy": 1, "yuv422_yuy2": 0, "yuyv": 0}  # Where a pixel's luma byte is.
-_PLANAR_YUV = {"nv12": False, "nv21": True}  # Whether V comes before U.
+_PLANAR_YUV = {"nv12": (2, 0), "nv21": (2, 1), "nv24": (1, 0)}  # The side of a chroma sample, and where U is.
 
 ENCODINGS = (*_INTERLEAVED, *_PACKED_YUV, *_PLANAR_YUV)
 """Every image encoding that is understood, in lower case."""
@@ -57,7 +57,7 @@ def raw_image(message: Any) -> NDArray[np.uint8]:
     if encoding in _PACKED_YUV:
         return _packed_yuv(message, _PACKED_YUV[encoding])
     if encoding in _PLANAR_YUV:
-        return _planar_yuv(message, _PLANAR_YUV[encoding])
+        return _planar_yuv(message, *_PLANAR_YUV[encoding])
     hint = "; it is for depth images" if encoding in ("32fc1", "64fc1") else ""
     raise InputError(f"unknown image encoding {message.encoding!r}{hint}")
 
@@ -80,15 +80,15 @@ def byte_array(data: Any) -> NDArray[np.uint8]:
     return np.asarray(data, np.uint8) if isinstance(data, list | tuple | np.ndarray) else np.frombuffer(data, np.uint8)
 
 
-def _rows(message: Any, count: int, row_bytes: int, step: int) -> NDArray[np.uint8]:
-    """A copy of the first `row_bytes` of each row. The last row may lack its padding."""
+def _rows(message: Any, count: int, row_bytes: int, step: int, start: int = 0) -> NDArray[np.uint8]:
+    """A copy of the first `row_bytes` of each row from byte `start` on. The last row may lack its padding."""
     data, step = np.ascontiguousarray(byte_array(message.data)), step or row_bytes
     what = f"{message.width}x{message.height} {message.encoding}"
     if step < row_bytes:
         raise InputError(f"step {step} is less than the {row_bytes} bytes in a row of {what}")
-    if data.size < (needed := step * (count - 1) + row_bytes):
+    if data.size < (needed := start + step * (count - 1) + row_bytes):
         raise InputError(f"short buffer: {what} with step {step} needs {needed} bytes, but data has {data.size}")
-    return np.lib.stride_tricks.as_strided(data, (count, row_bytes), (step, 1), writeable=False).copy()
+    return np.lib.stride_tricks.as_strided(data[start:], (count, row_bytes), (step, 1), writeable=False).copy()
 
 
 def _packed_yuv(message: Any, luma: int) -> NDArray[np.uint8]:
@@ -96,25 +96,27 @@ def _packed_yuv(message: Any, luma: int) -> NDArray[np.uint8]:
     chroma = pixels[..., 1 - luma]
     if chroma.shape[1] % 2:  # The last pixel of an odd row has a U and no V.
         chroma = np.pad(chroma, ((0, 0), (0, 1)), constant_values=128)
-    return _yuv_to_rgb(pixels[..., luma], chroma[:, 0::2], chroma[:, 1::2], rows_a_sample=1)
+    return _yuv_to_rgb(pixels[..., luma], chroma[:, 0::2], chroma[:, 1::2], (1, 2))
 
 
-def _planar_yuv(message: Any, v_first: bool) -> NDArray[np.uint8]:
+def _planar_yuv(message: Any, side: int, u: int) -> NDArray[np.uint8]:
     height, width, step = int(message.height), int(message.width), int(message.step)
-    if height % 2 or width % 2:
+    if height % side or width % side:
         raise InputError(f"a {message.encoding} image must have an even size, not {width}x{height}")
-    if 2 * step == 3 * width and len(message.data) == step * height:
-        step = width  # Some drivers choose the step that makes step * height the buffer's length.
-    rows = _rows(message, height * 3 // 2, width, step)
-    first, second = rows[height:, 0::2], rows[height:, 1::2]
-    u, v = (second, first) if v_first else (first, second)
-    return _yuv_to_rgb(rows[:height], u, v, rows_a_sample=2)
+    if not step or (step > width and len(message.data) == width * height * (side**2 + 2) // side**2):
+        step = width  # There is no room for padding: the driver's step counts the chroma too.
+    luma = _rows(message, height, width, step)
+    chroma = _rows(message, height // side, 2 * width // side, 2 * step // side, start=step * height)
+    return _yuv_to_rgb(luma, chroma[:, u::2], chroma[:, 1 - u :: 2], (side, side))
 
 
-def _yuv_to_rgb(y: NDArray[Any], u: NDArray[Any], v: NDArray[Any], rows_a_sample: int) -> NDArray[np.uint8]:
-    """BT.601. The message does not say whether luma spans 16 to 235 or 0 to 255, so the pixels decide."""
+def _yuv_to_rgb(y: NDArray[Any], u: NDArray[Any], v: NDArray[Any], block: tuple[int, int]) -> NDArray[np.uint8]:
+    """BT.601. The message does not say whether luma spans 16 to 235 or 0 to 255, so the pixels decide.
+
+    `block` is the rows and columns that one sample of U and V covers.
+    """
     probe = y[::4, ::4]
     if np.mean((probe < 14) | (probe > 237)) < 0.001:
         y, u, v = cv2.LUT(y, _FULL_LUMA), cv2.LUT(u, _FULL_CHROMA), cv2.LUT(v, _FULL_CHROMA)
-    u, v = (plane.repeat(2, 1)[:, : y.shape[1]].repeat(rows_a_sample, 0) for plane in (u, v))
+    u, v = (plane.repeat(block[1], 1)[:, : y.shape[1]].repeat(block[0], 0) for plane in (u, v))
     return np.asarray(cv2.cvtColor(cv2.merge([y, v, u]), cv2.COLOR_YCrCb2RGB), np.uint8)

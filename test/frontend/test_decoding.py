@@ -2,10 +2,12 @@ import array
 import struct
 import zlib
 from dataclasses import replace
+from io import BytesIO
 
 import cv2
 import numpy as np
 import pytest
+import tifffile
 from skimage import data as photographs
 
 from pats_ros.errors import InputError
@@ -106,6 +108,20 @@ def test_yuv_in_studio_and_full_range_gives_the_clean_image(encoding, padding):
         assert difference(decode_image(yuv_message(encoding, *sent, padding)), clean) < 1
 
 
+@pytest.mark.parametrize(("padding", "step"), [(0, 160), (8, 168), (0, 480), (0, 0)])
+def test_nv24_has_a_chroma_sample_for_each_pixel(padding, step):
+    y, v, u = (np.pad(plane, ((0, 0), (0, padding))) for plane in cv2.split(cv2.cvtColor(RGB, cv2.COLOR_RGB2YCrCb)))
+    message = replace(image(GREY, "nv24"), step=step, data=np.r_[y.ravel(), np.dstack([u, v]).ravel()])
+    assert difference(decode_image(message), RGB) < 1
+
+
+@pytest.mark.parametrize("bigtiff", [False, True])
+@pytest.mark.parametrize("orientation", range(2, 9))
+def test_a_tiffs_orientation_is_ignored(orientation, bigtiff):
+    tifffile.imwrite(file := BytesIO(), GREY, bigtiff=bigtiff, extratags=[(0x0112, "H", 1, orientation)])
+    assert difference(decode_image(compressed(file.getvalue(), "tiff")), GREY) == 0
+
+
 def test_nv12_whose_step_covers_the_chroma_too_is_read():
     neutral = np.full((60, 80), 128, np.uint8)
     message = replace(yuv_message("nv12", GREY, neutral, neutral), step=240)
@@ -128,6 +144,12 @@ def test_nv12_whose_step_covers_the_chroma_too_is_read():
         ("16UC1; png compressed ", ".png", deepened(GREY, 10), GREY),
         ("rgb16; png compressed bgr16", ".png", deepened(BGR, 12), RGB),
         ("bgr8; tiff compressed bgr8", ".tiff", BGR, RGB),
+        ("rgb8; tiff compressed ", ".tiff", RGB, RGB),
+        ("rgba8; tiff compressed ", ".tiff", opaque(RGB), RGB),
+        ("rgb16; tiff compressed ", ".tiff", deepened(RGB, 12), RGB),
+        ("bgr8; tiff compressed ", ".tiff", BGR, RGB),
+        ("rgb8; png compressed ", ".png", BGR, RGB),
+        ("tiff", ".tiff", BGR, RGB),
         ("bmp", ".bmp", BGR, RGB),
         ("pgm", ".pgm", GREY, GREY),
     ],
@@ -203,7 +225,7 @@ JPEG, PNG = encoded(BGR, ".jpg"), encoded(BGR, ".png")
         (decode_image, compressed(JPEG[: len(JPEG) // 2], "jpeg"), "broken JPEG"),
         (decode_image, compressed(PNG[: len(PNG) // 2], "png"), "broken PNG"),
         (decode_image, compressed(depth_header() + PNG, "16UC1; compressedDepth"), "depth"),
-        (decode_depth, compressed(depth_header() + bytes(40), "16UC1; compressedDepth rvl"), "RVL"),
+        (decode_depth, compressed(depth_header() + bytes(4), "16UC1; compressedDepth rvl"), "RVL"),
         (decode_depth, compressed(depth_header()[:5], "32FC1; compressedDepth"), "empty"),
         (decode_depth, compressed(encoded(MILLIMETRES, ".png"), "32FC1; png compressed "), "header"),
         (decode_depth, compressed(JPEG, "jpeg"), "no depth"),

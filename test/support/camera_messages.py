@@ -1,5 +1,9 @@
 """Camera messages as drivers send them, built from rosbags' ROS 2 types."""
 
+import gzip
+import struct
+from dataclasses import replace
+
 import cv2
 import numpy as np
 from rosbags.typesys import Stores, get_typestore
@@ -26,6 +30,12 @@ def encoded(pixels, suffix):
 
 def compressed(data, format, *, stamp=0, frame="camera"):
     return TYPES["sensor_msgs/msg/CompressedImage"](header(stamp, frame), format, np.frombuffer(data, np.uint8))
+
+
+def zstd_transport(raw, pack=gzip.compress):
+    """An Image as zstd_image_transport publishes it."""
+    start = struct.pack("<IIBII", raw.height, raw.width, raw.is_bigendian, raw.step, len(raw.encoding))
+    return replace(compressed(start + raw.encoding.encode() + pack(raw.data.tobytes()), "zstd"), header=raw.header)
 
 
 def camera_info(
