@@ -94,15 +94,16 @@ def read_text(path: str | Path, limit: int | None = None) -> str:
     return re.sub(r"\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
-def read_table(path: str | Path, *, header: bool = False) -> list[Row]:
+def read_table(path: str | Path, *, header: bool = False, comments: str = "#") -> list[Row]:
     """The lines that hold data, split at spaces, tabs, commas or semicolons. A file with none is refused.
 
     `#` starts a comment, and double quotes keep a field together. With `header`, a first line of column names is
-    dropped: one with no number in it and at least as many fields as some line of data.
+    dropped: one with no number in it and at least as many fields as some line of data. A line that
+    begins with any character of `comments` is one too.
     """
     rows = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        row = _split(Path(path), number, line)
+        row = _split(Path(path), number, "" if line.lstrip().startswith(tuple(comments)) else line)
         if row.fields and row.fields != ("sep=",):
             rows.append(row)
     if header and len(rows) > 1 and _is_header(rows[0], rows[1:]):

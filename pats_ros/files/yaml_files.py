@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,17 +22,36 @@ UNDECODED = "\N{REPLACEMENT CHARACTER}"
 """Stands for each byte that is not UTF-8, which is harmless in a comment."""
 
 # libyaml is ROS's parser too. Unlike PyYAML's own, it takes a tab between two tokens, as the specification does.
-SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-TextLoader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-"""Gives every scalar as a string, and ignores tags such as !!opencv-matrix."""
+_SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_BaseLoader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+
+UNTAGGED = "?"
 
 
-def load_document(text: str, loader: Any = SafeLoader) -> Any:
+class _NodeLoader(_BaseLoader):
+    DEFAULT_SCALAR_TAG = DEFAULT_SEQUENCE_TAG = DEFAULT_MAPPING_TAG = UNTAGGED
+
+
+def load_document(text: str) -> Any:
     """The one document that is not empty, or None."""
-    documents = [document for document in yaml.load_all(text, loader) if document not in (None, "")]
+    documents = [document for document in yaml.load_all(text, _SafeLoader) if document not in (None, "")]
     if len(documents) > 1:
         raise yaml.YAMLError(f"it holds {len(documents)} documents, separated by ---, where one is expected")
     return documents[0] if documents else None
+
+
+def compose_documents(text: str) -> list[yaml.Node]:
+    """Each document as nodes, which keep their lines, their text and tags such as !!opencv-matrix."""
+    return list(yaml.compose_all(text, _NodeLoader))
+
+
+def mapping_items(tree: yaml.Node) -> Iterator[tuple[str, yaml.Node]]:
+    """A mapping's items, after those that it merges in with `<<`."""
+    if isinstance(tree, yaml.MappingNode):
+        for merged in (child for key, child in tree.value if key.value == "<<"):
+            for source in reversed(merged.value) if isinstance(merged, yaml.SequenceNode) else [merged]:
+                yield from mapping_items(source)
+        yield from ((key.value, child) for key, child in tree.value if isinstance(key.value, str) and key.value != "<<")
 
 
 def read_yaml(path: str | Path, parse: Callable[[str], Any] = load_document) -> Any:
@@ -72,7 +91,7 @@ def _check_limits(text: str, source: str | Path) -> None:
     """Works on the parser's events, which need neither recursion nor any expansion."""
     anchored: dict[str | None, _Extent | None] = {}
     unfinished = [_Extent(0)]
-    for event in yaml.parse(text, TextLoader):
+    for event in yaml.parse(text, _BaseLoader):
         node: _Extent | None
         if isinstance(event, yaml.CollectionStartEvent):
             unfinished.append(_Extent(depth=1, anchor=event.anchor))

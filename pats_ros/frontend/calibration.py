@@ -19,6 +19,7 @@ def camera_from_info(info: Any, size: tuple[int, int], rectified: bool = False) 
     """
     if not is_calibrated(info):
         return None
+    rectified = rectified and not _as_recorded(info)
     k, p, d = _matrix(info, "k", 3), _matrix(info, "p", 4), _numbers(info, "d")
     model = info.distortion_model.strip().lower()
     if rectified and p[0, 0]:
@@ -45,10 +46,15 @@ def stereo_transform(left: Any, right: Any, rectified: bool = False) -> Floats |
     shift = _offset(right) - _offset(left)
     if not np.linalg.norm(shift) > 1e-6:
         return None
-    if rectified:
+    if rectified and not _as_recorded(left):
         return rigid(np.eye(3), shift)
     back = _rectification(right).T
     return rigid(back @ _rectification(left), back @ shift)
+
+
+def _as_recorded(info: Any) -> bool:
+    """A calibration file may have been made from images that their driver had rectified already."""
+    return bool(getattr(info, "as_recorded", False))
 
 
 def _numbers(info: Any, name: str) -> Floats:

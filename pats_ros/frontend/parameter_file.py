@@ -12,7 +12,7 @@ from pathlib import Path
 import yaml
 
 from pats_ros.errors import InputError
-from pats_ros.files.yaml_files import UNDECODED, TextLoader, read_yaml
+from pats_ros.files.yaml_files import UNDECODED, compose_documents, mapping_items, read_yaml
 from pats_ros.frontend.settings import PARAMETERS, Settings
 
 CONFIG_VERSION = 1
@@ -26,10 +26,6 @@ _MARKER = "ros__parameters"
 _BOOLEANS = {word: index < 4 for index, word in enumerate(("true", "yes", "y", "on", "false", "no", "n", "off"))}
 # Drivers and other nodes have parameters of these names too, so they do not show whose a section is.
 _COMMONPLACE = re.compile(r"device|precision|publish_\w+|rectified|size|weights|\w+_frame")
-
-
-class _Loader(TextLoader):
-    DEFAULT_SCALAR_TAG = "?"  # Tells a scalar with no tag from one that is tagged !!str.
 
 
 def read_settings(path: str | Path, node: str | None = None) -> Settings:
@@ -151,7 +147,7 @@ def _listed(sections: dict[str, Entries]) -> str:
 def _read_sections(path: str | Path) -> dict[str, Entries]:
     """Those of all documents. A heading that is repeated adds to the first, and keeps that one's place in the order."""
     sections: dict[str, Entries] = {}
-    for document in read_yaml(path, lambda text: list(yaml.compose_all(text, _Loader))):
+    for document in read_yaml(path, compose_documents):
         for name, entries in _sections(document, "", path):
             sections.setdefault(name, {}).update(entries)
     return sections
@@ -159,7 +155,7 @@ def _read_sections(path: str | Path) -> dict[str, Entries]:
 
 def _sections(tree: yaml.Node, name: str, path: str | Path) -> Iterator[tuple[str, Entries]]:
     """Each heading and its parameters. Namespaces may be nested keys or parts of one key."""
-    for key, child in _items(tree):
+    for key, child in mapping_items(tree):
         if key != _MARKER:
             yield from _sections(child, f"{name.removesuffix('/')}/{key}" if name else key, path)
         elif isinstance(child, yaml.MappingNode) or child.value == "":
@@ -169,20 +165,11 @@ def _sections(tree: yaml.Node, name: str, path: str | Path) -> Iterator[tuple[st
 
 
 def _parameters(tree: yaml.Node, prefix: str = "") -> Iterator[tuple[str, yaml.Node]]:
-    for key, child in _items(tree):
+    for key, child in mapping_items(tree):
         if isinstance(child, yaml.MappingNode):
             yield from _parameters(child, f"{prefix}{key}.")
         else:
             yield prefix + key, child
-
-
-def _items(tree: yaml.Node) -> Iterator[tuple[str, yaml.Node]]:
-    """A mapping's items, after those that it merges in with `<<`."""
-    if isinstance(tree, yaml.MappingNode):
-        for merged in (child for key, child in tree.value if key.value == "<<"):
-            for source in reversed(merged.value) if isinstance(merged, yaml.SequenceNode) else [merged]:
-                yield from _items(source)
-        yield from ((key.value, child) for key, child in tree.value if isinstance(key.value, str) and key.value != "<<")
 
 
 def _value(entry: yaml.Node) -> object:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from pats_ros.errors import InputError
+from pats_ros.frontend.decoding import encoding_of
 from pats_ros.replay.bag import Bag
 from pats_ros.replay.message_types import CAMERA_INFO, IMAGES
 from pats_ros.replay.transforms import frame_name
 
-_TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
+_TRANSPORT = re.compile(r"/(compressed|compressedDepth|zstd)$")
 _VARIANT = re.compile(r"/image(_raw|_rect|_color|_mono)*$")
 _REGISTERED = re.compile("aligned|registered")
 _SIDES = {("left", "right"), ("l", "r"), ("0", "1"), ("1", "2"), ("00", "01"), ("02", "03"), ("2", "3"), ("a", "b")}
@@ -31,6 +32,23 @@ class Topics:
 def is_rectified(topic: str) -> bool:
     """Whether the name says so, by image_pipeline's convention."""
     return re.search(r"(?<![a-z])rect(ified)?(?![a-z])", topic) is not None
+
+
+def without_transport(topic: str) -> str:
+    """The name of the raw topic behind a compressed one."""
+    return _TRANSPORT.sub("", topic)
+
+
+def camera_of(topic: str) -> str:
+    """What a camera's raw, rectified and compressed topics have in common."""
+    return _VARIANT.sub("", without_transport("/" + topic.strip("/"))).rstrip("/")
+
+
+def of_another_robot(topic: str, image: str) -> bool:
+    """Whether a topic's name has, say, robot2 where the image's has robot1."""
+    own, others = set(image.split("/")), set(topic.split("/"))
+    numbered = {re.sub(r"\d+", "#", part) for part in own - others if re.search(r"\d", part)}
+    return any(re.sub(r"\d+", "#", part) in numbered for part in others - own)
 
 
 def find_topics(bag: Bag, wanted: Topics, prefer_rectified: bool = False) -> Topics:
@@ -69,7 +87,7 @@ def find_topics(bag: Bag, wanted: Topics, prefer_rectified: bool = False) -> Top
 
 
 def _is_depth(topic: str, message: Any) -> bool:
-    encoding = (message.format if hasattr(message, "format") else message.encoding).lower()
+    encoding = encoding_of(message).lower()
     if "compresseddepth" in encoding or encoding.startswith(("32f", "64f")):
         return True
     # A depth camera's namespace may hold its colour images too, and a 16-bit image need not be depth.
@@ -80,7 +98,7 @@ def _one_a_camera(topics: list[str], prefer_rectified: bool) -> list[str]:
     """Of a camera's raw, rectified and compressed forms, the one to use."""
     best: dict[str, str] = {}
     for topic in sorted(topics, key=lambda t: (is_rectified(t) != prefer_rectified, bool(_TRANSPORT.search(t)), t)):
-        best.setdefault(_VARIANT.sub("", _TRANSPORT.sub("", topic)), topic)
+        best.setdefault(camera_of(topic), topic)
     return sorted(best.values())
 
 
@@ -127,7 +145,7 @@ def _depth(bag: Bag, image: str, depths: list[str], firsts: dict[str, Any]) -> s
 
 def _camera_info(bag: Bag, image: str, index: int, firsts: dict[str, Any], alone: bool) -> str | None:
     infos = [topic for topic in bag.of_type(CAMERA_INFO) if topic in firsts]
-    base = _TRANSPORT.sub("", image)
+    base = without_transport(image)
     namespace, _, name = base.rpartition("/")
     for guess in (f"{base}/camera_info", f"{namespace}/{name.replace('image', 'camera_info', 1)}", f"{base}_info"):
         if guess in infos:

@@ -1,146 +1,123 @@
-"""For bags without CameraInfo: ROS's YAML, Kalibr's camchain, EuRoC's sensor.yaml and KITTI's calib.txt."""
+"""Calibration files, for bags without CameraInfo: which of their cameras took which topic, and the rig between two."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import permutations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import yaml
 
 from pats_ros.errors import InputError
-from pats_ros.files import read_table, read_text, read_yaml
+from pats_ros.files import read_text
+from pats_ros.files.yaml_files import MAX_BYTES
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
+from pats_ros.replay.bag import Bag
+from pats_ros.replay.calibration_files import text_formats, yaml_formats
+from pats_ros.replay.calibration_files.camera import FileCamera, projection
+from pats_ros.replay.topics import Topics, camera_of, find_topics, is_rectified, without_transport
 
-_MODELS = {"radtan": "plumb_bob", "radial-tangential": "plumb_bob", "none": "plumb_bob", "equi": "equidistant"}
+__all__ = ["FileCamera", "calibrated_topics", "read_calibrations"]
+
+_MOST_CAMERAS = 64
+_TELLING_WORDS = re.compile(r"left|right|color|gray|(?:cam|infra|fisheye|image_0)\d+")
+_SAME_TOPIC, _SAME_ENDING = 100, 10  # Against 1 for each telling word.
 
 
-@dataclass(frozen=True, eq=False)
-class FileCamera:
-    """One camera, with the fields of a CameraInfo. A size of zero fits any image."""
-
-    width: int
-    height: int
-    k: Floats
-    p: Floats
-    d: Floats = field(default_factory=lambda: np.zeros(0))
-    r: Floats = field(default_factory=lambda: np.eye(3))
-    distortion_model: str = "plumb_bob"
-    in_imu: Floats | None = None
-    """The camera's pose in the rig's frame, where the file gives it."""
+def calibrated_topics(
+    bag: Bag, wanted: Topics, paths: Sequence[Path], rectified: bool = False
+) -> tuple[Topics, dict[str, FileCamera]]:
+    """As `find_topics`, and the files' cameras under the roles of the CameraInfo topics that they replace."""
+    if not paths:
+        return find_topics(bag, wanted, rectified), {}
+    found = find_topics(bag, replace(wanted, camera_info0="none", camera_info1="none"), rectified)
+    images = [image for image in (found.image0, found.image1) if image]
+    cameras = _assigned(
+        [(path, camera) for path in paths for camera in _read(path)], images, bag.warn, list(bag.topics)
+    )
+    for index, camera in cameras.items():
+        is_raw = camera.d.any() and not camera.has_projection and not camera.as_recorded
+        if is_raw and (rectified or is_rectified(images[index])):
+            bag.warn(f"the calibration file describes raw images, so its K may not be that of {images[index]}")
+    roles = {f"camera_info{index}": camera for index, camera in cameras.items()}
+    if len(roles) < len(images):
+        found = find_topics(bag, replace(wanted, **dict.fromkeys(roles, "none")), rectified)
+    return found, roles
 
 
 def read_calibrations(paths: Sequence[Path]) -> list[FileCamera]:
     """The first one or two cameras of the files, in their order."""
-    cameras = [camera for path in paths for camera in _read(path)][:2]
-    if len(cameras) == 2 and cameras[0].in_imu is not None and cameras[1].in_imu is not None:
-        return _as_stereo(cameras[0], cameras[1], inverse(cameras[1].in_imu) @ cameras[0].in_imu)
-    return cameras
-
-
-def _parse(text: str) -> Any:
-    # YAML forbids OpenCV's directive, and tabs.
-    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE).expandtabs(2).replace("\N{NO-BREAK SPACE}", " ")
-    return yaml.load(text, yaml.BaseLoader)  # Gives strings only, and ignores tags such as !!opencv-matrix.
+    return list(_with_rig(dict(enumerate([(path, camera) for path in paths for camera in _read(path)][:2]))).values())
 
 
 def _read(path: Path) -> list[FileCamera]:
-    text = read_text(path)
-    if re.search(r'^[\s"]*P[0-3]:', text, re.MULTILINE):
-        return _kitti(path)
-    content = read_yaml(path, _parse)
-    keys = content if isinstance(content, dict) else {}
-    if "camera_matrix" in keys:
-        return [_ros(_Section(path, text, content))]
-    if "intrinsics" in keys:
-        return [_kalibr(_Section(path, text, content))]
-    if "cam0" in keys:
-        sections = [_Section(path, text, content[name], name) for name in ("cam0", "cam1") if name in keys]
-        cameras = [_kalibr(section) for section in sections]
-        if len(cameras) == 2 and "T_cn_cnm1" in sections[1].content:
-            return _as_stereo(cameras[0], cameras[1], sections[1].pose("T_cn_cnm1"))
-        return cameras
-    raise InputError(f"{path} is not a ROS, Kalibr, EuRoC or KITTI camera calibration")
+    text = read_text(path, MAX_BYTES)
+    if text_formats.KITTI.search(text):
+        cameras = text_formats.read_kitti(path)
+    else:
+        cameras = text_formats.read_ini(path) if text_formats.INI.search(text) else yaml_formats.read_cameras(path)
+    if len(cameras) > _MOST_CAMERAS:
+        raise InputError(f"{path} holds more than the limit of {_MOST_CAMERAS} cameras")
+    return cameras
 
 
-class _Section:
-    """A YAML mapping, whose errors name the file and the line."""
-
-    def __init__(self, path: Path, text: str, content: Any, name: str = "") -> None:
-        self.content: dict[str, Any] = content if isinstance(content, dict) else {}
-        self._path, self._text, self._start = path, text, max(0, text.find(f"{name}:")) if name else 0
-
-    def error(self, key: str, problem: str) -> InputError:
-        position = self._text.find(key, self._start)
-        where = f", line {self._text.count(chr(10), 0, position) + 1}" if position >= 0 else ""
-        return InputError(f"{self._path}{where}: {key} {problem}")
-
-    def numbers(self, key: str, count: int | None = None) -> Floats:
-        if key not in self.content:
-            raise InputError(f"{self._path}: {key} is missing")
-        entry = self.content[key]
-        try:
-            values = np.array(entry["data"] if isinstance(entry, dict) else entry, float).ravel()
-        except (KeyError, TypeError, ValueError):
-            values = np.array([np.nan])
-        if not np.isfinite(values).all() or count not in (None, len(values)):
-            raise self.error(key, "must be a number" if count == 1 else f"must hold {count or 'only'} numbers")
-        return values
-
-    def pose(self, key: str) -> Floats:
-        pose = self.numbers(key, 16).reshape(4, 4)
-        if not np.allclose(pose[:3, :3] @ pose[:3, :3].T, np.eye(3), atol=0.01) or (pose[3] != (0, 0, 0, 1)).any():
-            raise self.error(key, "is not a rigid 4x4 transform")
-        return pose
+def _assigned(
+    cameras: list[tuple[Path, FileCamera]], images: list[str], warn: Callable[[str], None], recorded: list[str]
+) -> dict[int, FileCamera]:
+    """The camera of each image: the one that names its topic or its side, or else by the files' order."""
+    scores = [[_likeness(camera, image, len(cameras) > 1) for _, camera in cameras] for image in images]
+    choices = permutations(range(max(len(cameras), len(images))), len(images))
+    options = ({image: n for image, n in enumerate(choice) if n < len(cameras)} for choice in choices)
+    best = max(options, key=lambda option: sum(scores[image][n] for image, n in option.items()))
+    for image, n in best.items():
+        path, camera = cameras[n]
+        if camera.topic and scores[image][n] < _SAME_ENDING:
+            problem = f"{path} has no camera for {images[image]}"
+            if len(cameras) > 1 and camera_of(camera.topic) in map(camera_of, recorded):
+                raise InputError(f"{problem}, only for {', '.join(each.topic for _, each in cameras if each.topic)}")
+            warn(f"{problem}; that of {camera.topic} was used")
+        for warning in camera.warnings:
+            warn(warning)
+        same = without_transport("/" + camera.topic.lstrip("/")) == without_transport(images[image])
+        cameras[n] = path, replace(camera, as_recorded=same and is_rectified(images[image]))
+    return _with_rig({image: cameras[n] for image, n in best.items()})
 
 
-def _ros(section: _Section) -> FileCamera:
-    k, given = section.numbers("camera_matrix", 9).reshape(3, 3), section.content
-    return FileCamera(
-        int(section.numbers("image_width", 1)[0]),
-        int(section.numbers("image_height", 1)[0]),
-        k,
-        section.numbers("projection_matrix", 12) if "projection_matrix" in given else np.c_[k, np.zeros(3)],
-        section.numbers("distortion_coefficients"),
-        section.numbers("rectification_matrix", 9) if "rectification_matrix" in given else np.eye(3),
-        str(given.get("distortion_model", "plumb_bob")),
-    )
+def _likeness(camera: FileCamera, image: str, by_words: bool) -> int:
+    own, other = camera_of(camera.topic), camera_of(image)
+    if camera.topic and own == other:
+        return _SAME_TOPIC + (camera.topic.strip("/") == image.strip("/"))
+    if own and other and (own.endswith(other) or other.endswith(own)):  # One of them is under a robot's namespace.
+        return _SAME_ENDING
+    words = [set(_TELLING_WORDS.findall(text.lower())) for text in (f"{camera.topic} {camera.name}", image)]
+    return len(words[0] & words[1]) * by_words
 
 
-def _kalibr(section: _Section) -> FileCamera:
-    given = section.content
-    if given.get("camera_model", "pinhole") != "pinhole":
-        raise section.error("camera_model", f"is {given['camera_model']!r}; only pinhole is supported")
-    (fx, fy, cx, cy), (width, height) = section.numbers("intrinsics", 4), section.numbers("resolution", 2)
-    k, model = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]), str(given.get("distortion_model", "none"))
-    d = section.numbers("distortion_coeffs" if "distortion_coeffs" in given else "distortion_coefficients")
-    in_imu = section.pose("T_BS") if "T_BS" in given else None
-    if "T_cam_imu" in given:
-        in_imu = inverse(section.pose("T_cam_imu"))
-    p = np.c_[k, np.zeros(3)]
-    return FileCamera(int(width), int(height), k, p, d, distortion_model=_MODELS.get(model, model), in_imu=in_imu)
+def _with_rig(chosen: dict[int, tuple[Path, FileCamera]]) -> dict[int, FileCamera]:
+    cameras = {image: camera for image, (_, camera) in chosen.items()}
+    if len(cameras) == 2:
+        left, right = cameras[0], cameras[1]
+        if left.in_imu is not None and right.in_imu is not None:
+            return _as_stereo(left, right, inverse(right.in_imu) @ left.in_imu)
+        if left.in_first is not None and right.in_first is not None and chosen[0][0] == chosen[1][0]:
+            return _as_stereo(left, right, inverse(right.in_first) @ left.in_first)
+    return cameras
 
 
-def _kitti(path: Path) -> list[FileCamera]:
-    rows = [row for row in read_table(path) if re.fullmatch("P[0-3]:", row.fields[0])]
-    for row in rows:
-        row.expect(13, "a name and a 3x4 projection")
-    matrices = [row.numbers(1).reshape(3, 4) for row in rows]
-    return [FileCamera(0, 0, p[:, :3], p) for p in matrices]
-
-
-def _as_stereo(left: FileCamera, right: FileCamera, left_to_right: Floats) -> list[FileCamera]:
+def _as_stereo(left: FileCamera, right: FileCamera, left_to_right: Floats) -> dict[int, FileCamera]:
     """Put the extrinsics where CameraInfo keeps them: R turns each camera along the baseline, P holds its length."""
     centre = inverse(left_to_right)[:3, 3]
     if not (baseline := float(np.linalg.norm(centre))):
-        return [left, right]
+        return {0: left, 1: right}
     x = centre / baseline
     y = np.cross(np.eye(3)[2 if abs(x[2]) < 0.9 else 1], x)
     y /= np.linalg.norm(y)
     turn = np.array([x, y, np.cross(x, y)])
-    p = np.c_[right.k, [-right.k[0, 0] * baseline, 0, 0]]
-    return [replace(left, r=turn), replace(right, r=turn @ left_to_right[:3, :3].T, p=p)]
+    # Rectified images lie side by side, with the second camera to the right or to the left.
+    side = -1.0 if x[0] < 0 else 1.0
+    turn = np.diag([side, side, 1.0]) @ turn
+    right = replace(right, r=turn @ left_to_right[:3, :3].T, p=projection(right.k, side * baseline))
+    return {0: replace(left, r=turn), 1: right}
