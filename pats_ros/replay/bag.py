@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 import re
 import tempfile
 from collections import Counter
@@ -11,11 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import yaml
-from rosbags import rosbag1, rosbag2
-
 from pats_ros.errors import InputError
-from pats_ros.replay import salvage
+from pats_ros.files import read_yaml
+from pats_ros.files.zstd_module import ZSTD_MAGIC
+from pats_ros.replay import indexed, salvage
 from pats_ros.replay.message_types import deserialize, type_name
 from pats_ros.replay.salvage import DamagedError, Record
 
@@ -25,6 +25,7 @@ _FORMATS = {
     salvage.SQLITE_MAGIC: (".db3", salvage.scan_sqlite),
 }
 _STORAGE_NAME = re.compile(r".*\.(bag|bag\.active|(mcap|db3)(\.zstd)?)")
+_MOST_HELD_BYTES = 512 * 2**20  # Of messages that wait for earlier ones, in a file without an index.
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Bag:
 
     def topic(self, name: str, types: Collection[str], role: str) -> str:
         """The topic that the user named for a role, with or without its leading slash."""
-        found = "/" + name.lstrip("/")
+        found = _absolute(name)
         if found in self.topics and self.topics[found].type in types:
             return found
         problem = f"is a {self.topics[found].type}" if found in self.topics else "has no messages in the bag"
@@ -112,9 +113,9 @@ class Bag:
         if not present:
             raise InputError(f"{path} is not a bag: it holds no .mcap, .db3 or .bag file")
         try:
-            metadata = yaml.safe_load((path / "metadata.yaml").read_bytes())["rosbag2_bagfile_information"]
+            metadata = read_yaml(path / "metadata.yaml")["rosbag2_bagfile_information"]
             listed = [path / Path(name).name for name in metadata["relative_file_paths"]]
-        except (OSError, yaml.YAMLError, LookupError, TypeError):
+        except (InputError, LookupError, TypeError):
             if any(".bag" not in file.suffixes for file in present):
                 self.warn(f"{path.resolve().name} has no readable metadata.yaml, so the recording may be truncated")
             return present
@@ -141,18 +142,35 @@ def _start(path: Path) -> bytes:
         return file.read(16)
 
 
+def _absolute(topic: str) -> str:
+    return "/" + topic.lstrip("/")
+
+
 def _named(record: Record) -> Record:
-    return record._replace(topic="/" + record.topic.lstrip("/"), type=type_name(record.type))
+    return record._replace(topic=_absolute(record.topic), type=type_name(record.type))
+
+
+def _by_time(records: Iterator[Record], lateness: int) -> Iterator[Record]:
+    """Sort records of which none is more than `lateness` nanoseconds older than one before it."""
+    waiting: list[tuple[int, int, Record]] = []
+    held = newest = 0
+    for index, record in enumerate(records):
+        heapq.heappush(waiting, (record.time, index, record))
+        held, newest = held + len(record.data), max(newest, record.time)
+        while waiting and (waiting[0][0] <= newest - lateness or held > _MOST_HELD_BYTES):
+            held -= len(waiting[0][2].data)
+            yield heapq.heappop(waiting)[2]
+    yield from (record for _, _, record in sorted(waiting))
 
 
 class _Part:
-    """One storage file, read through its index, or from end to end where the index fails."""
+    """One storage file, read through its index, or from end to end where that is missing or fails."""
 
     def __init__(self, file: Path, scratch: Path, bag: Bag) -> None:
         self._name, self._bag, source = file.name, bag, file.resolve()
         if not source.is_file():
             raise InputError(f"{file} is not a regular file")
-        if _start(source).startswith(salvage.ZSTD_MAGIC):
+        if _start(source).startswith(ZSTD_MAGIC):
             salvage.unzip(source, scratch)
             source = scratch
         start = _start(source)
@@ -166,40 +184,36 @@ class _Part:
         if (journal := Path(f"{source}-wal")).exists() and journal.stat().st_size:
             bag.warn(f"{file.name} was not closed, and the messages still in {journal.name} were not read")
 
-        self._indexed = True
-        counts: Counter[tuple[str, str]] = Counter()
+        self._indexed, self._lateness = True, 0
         try:
-            with self._reader() as reader:
-                for connection in reader.connections:
-                    counts["/" + connection.topic.lstrip("/"), type_name(connection.msgtype)] += connection.msgcount
+            counts = indexed.count_messages(self._path)
         except Exception:  # Each storage and codec has errors of its own.
-            self._indexed = False
-            counts = Counter((record.topic, record.type) for record in self._scanned())
-        self.topics = [Topic(name, message_type, count) for (name, message_type), count in counts.items() if count]
+            self._indexed, counts = False, self._count_by_scanning()
+        self.topics = [Topic(_absolute(name), type_name(kind), count) for name, kind, count in counts if count]
 
     def records(self, topics: Collection[str]) -> Generator[Record, None, None]:
         delivered: Counter[str] = Counter()
         if self._indexed:
             try:
-                for record in self._through_index(topics):
+                for record in map(_named, indexed.read_messages(self._path, lambda name: _absolute(name) in topics)):
                     delivered[record.topic] += 1
                     yield record
             except Exception:
                 self._indexed = False
         if not self._indexed:
-            for record in self._scanned():
+            for record in _by_time((record for record in self._scanned() if record.topic in topics), self._lateness):
                 delivered[record.topic] -= 1
-                if record.topic in topics and delivered[record.topic] < 0:
+                if delivered[record.topic] < 0:
                     yield record
 
-    def _reader(self) -> Any:
-        return rosbag1.Reader(self._path) if self._path.suffix == ".bag" else rosbag2.Reader(self._path)
-
-    def _through_index(self, topics: Collection[str]) -> Iterator[Record]:
-        with self._reader() as reader:
-            wanted = [connection for connection in reader.connections if "/" + connection.topic.lstrip("/") in topics]
-            for connection, time, data in reader.messages(wanted):
-                yield _named(Record(connection.topic, connection.msgtype, time, data, self._path.suffix == ".bag"))
+    def _count_by_scanning(self) -> list[indexed.Count]:
+        counts: Counter[tuple[str, str]] = Counter()
+        newest = 0
+        for record in self._scanned():
+            counts[record.topic, record.type] += 1
+            newest = max(newest, record.time)
+            self._lateness = max(self._lateness, newest - record.time)
+        return [(name, kind, count) for (name, kind), count in counts.items()]
 
     def _scanned(self) -> Iterator[Record]:
         try:

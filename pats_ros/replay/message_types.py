@@ -9,8 +9,9 @@ from typing import Any
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
+from pats_ros.files.zstd_module import ZSTD_MAGIC, zstd
 from pats_ros.frontend.outgoing import Fields, message_definitions
-from pats_ros.replay.salvage import ZSTD_MAGIC, Record, zstd
+from pats_ros.replay.salvage import Record
 
 IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"

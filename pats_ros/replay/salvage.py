@@ -5,7 +5,6 @@ from __future__ import annotations
 import bz2
 import sqlite3
 import struct
-import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
@@ -15,13 +14,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import lz4.frame
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from pats_ros.files.zstd_module import zstd
 
 ROS1_MAGIC, MCAP_MAGIC, SQLITE_MAGIC = b"#ROSBAG V2.0\n", b"\x89MCAP0\r\n", b"SQLite format 3\0"
-ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
     b"bz2": bz2.BZ2Decompressor,
@@ -101,7 +96,15 @@ def _sized(file: BinaryIO, length_format: str = "<I") -> tuple[bytes, bool]:
 
 
 def _inflate(compression: bytes, data: bytes) -> bytes:
-    return data if compression in (b"", b"none") else bytes(_DECOMPRESSORS[compression]().decompress(data))
+    """All of the frames, which a writer may put one after another."""
+    if compression in (b"", b"none"):
+        return data
+    frames = []
+    while data:
+        decompressor = _DECOMPRESSORS[compression]()
+        frames.append(decompressor.decompress(data))
+        data = decompressor.unused_data if decompressor.eof else b""
+    return b"".join(frames)
 
 
 def _ros1_fields(header: bytes) -> dict[bytes, bytes]:

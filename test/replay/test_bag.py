@@ -2,6 +2,7 @@ import shutil
 
 import numpy as np
 import pytest
+from mcap.writer import CompressionType, IndexType, Writer
 
 from pats_ros.errors import InputError
 from pats_ros.replay.bag import open_bag
@@ -90,6 +91,49 @@ def test_a_split_bag_is_read_in_order_also_without_a_part_or_its_metadata(tmp_pa
     (folder / "metadata.yaml").unlink()
     numbers, warnings = read(folder)
     assert numbers == list(range(11)) and "metadata.yaml" in warnings[0]
+
+
+LAYOUTS = [
+    {},
+    {"index_types": IndexType.CHUNK},
+    {"index_types": IndexType.MESSAGE},
+    {"index_types": IndexType.NONE, "use_statistics": False},
+    {"repeat_channels": False},
+    {"repeat_schemas": False},
+    {"repeat_channels": False, "repeat_schemas": False, "use_statistics": False, "index_types": IndexType.NONE},
+    {"use_statistics": False},
+    {"use_summary_offsets": False, "enable_crcs": False, "compression": CompressionType.LZ4},
+    {"use_chunking": False},
+    {"compression": CompressionType.NONE, "enable_data_crcs": True},
+]
+
+
+@pytest.mark.parametrize("profile", ["ros2", ""])
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_every_valid_mcap_layout_gives_every_message_in_the_order_of_time(tmp_path, layout, profile):
+    with (tmp_path / "a.mcap").open("wb") as file:
+        writer = Writer(file, chunk_size=30_000, **layout)
+        writer.start(profile)
+        writer.add_attachment(0, 0, "notes", "text/plain", b"hello")
+        writer.add_message(writer.register_channel("/log", "json", 0), 0, b"{}", 0)
+        schema = writer.register_schema(kind := "sensor_msgs/msg/Image", "ros2msg", b"")
+        channels = [writer.register_channel(name, "cdr", schema) for name in ("/image", "image")]
+        for i in (3, 4, 5, 0, 1, 2, 7, 6, 8, 9):
+            writer.add_message(
+                channels[i % 2], i, bytes(ROS2.serialize_cdr(image(FRAMES[i], "mono8", stamp=i), kind)), i
+            )
+        writer.finish()
+    assert read(tmp_path / "a.mcap") == (list(range(10)), [])
+    with open_bag([tmp_path / "a.mcap"]) as bag:
+        assert bag.topics["/image"].count == 10
+
+
+@pytest.mark.parametrize("text", ["a: " + "[" * 3000 + "]" * 3000, "a: &a [*a]", "\0", "a: 2020-13-45"], ids=range(4))
+def test_unreadable_metadata_costs_only_a_warning(tmp_path, text):
+    path = write_bag(tmp_path / "bag", recording([0]))
+    (path / "metadata.yaml").write_text(text)
+    numbers, warnings = read(path)
+    assert numbers == [0] and "metadata.yaml" in warnings[0]
 
 
 def test_several_ros1_files_are_one_recording(tmp_path):
