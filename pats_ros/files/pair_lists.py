@@ -64,12 +64,16 @@ def read_pose_pairs(source: Path, images: Path | None = None) -> list[PosePair]:
 
 
 def read_image_pairs(source: Path, images: Path | None = None) -> Sequence[ImagePair]:
-    """A list of `name0 name1` as hloc's, or a pose list, which gives `PosePair`s."""
+    """A list of `name0 name1` as hloc's, or a pose list, which gives `PosePair`s.
+
+    A score or SuperGlue's two counts of quarter turns may follow the names. The matcher needs neither.
+    """
     rows, root = _open_list(source, "pairs.txt", images)
-    if len(rows[0]) > 3:
+    if len(rows[0]) > 4:
         return [_pose_pair(row, root) for row in rows]
     for row in rows:
-        row.expect(2, "name0 name1")
+        row.expect((2, 3, 4), "name0 name1, then perhaps a score or turns0 turns1")
+        row.numbers(2)
     return [ImagePair(root, *_names(row, root)) for row in rows]
 
 
@@ -100,16 +104,22 @@ def read_flow_pairs(source: Path, images: Path | None = None) -> list[FlowPair]:
 def _open_list(source: Path, usual_name: str, images: Path | None) -> tuple[list[Row], Path]:
     """A list's rows and the folder that its names are relative to: `images`, `images/` beside it, or its own."""
     path = source / usual_name if source.is_dir() else source
-    rows = read_table(path, header=True)
-    if len(rows) > 1 and len(rows[0]) == len(rows[1]) and not _names_a_file(rows[0]) and _names_a_file(rows[1]):
-        del rows[0]  # column names above a list that has no numbers
+    rows = read_table(path)
+    if len(rows) > 1 and _is_header(rows[0], rows[1]):
+        del rows[0]
     beside = path.parent / "images"
     in_own_folder = (path.parent / rows[0].fields[0].replace("\\", "/")).is_file()
     return rows, images or (beside if beside.is_dir() and not in_own_folder else path.parent)
 
 
-def _names_a_file(row: Row) -> bool:
-    return any("." in field for field in row.fields)
+def _is_header(first: Row, second: Row) -> bool:
+    """Column names hold no number and no image's name, and stand above a line that holds one or the other."""
+
+    def has_data(row: Row) -> bool:
+        is_image = (Path(field).suffix.lower() in IMAGE_SUFFIXES for field in row.fields)
+        return any(is_image) or any(map(row.is_number, range(len(row))))
+
+    return has_data(second) and not has_data(first) and len(first) >= min(len(second), 3)
 
 
 def _existing(row: Row, index: int, root: Path) -> str:

@@ -62,6 +62,17 @@ def test_a_list_of_names_gives_each_pair_once(tmp_path):
     assert scene.pairs == [("1.png", "0.png"), ("1.png", "3.png")]
 
 
+@pytest.mark.parametrize("ends", [(" 0 0", " 1 3"), (" 0.93", " 0.5"), ("", " 0 0"), (" 0 0", "")])
+def test_turns_or_a_score_may_follow_the_names(tmp_path, ends):
+    scene = read_scene(listing(tmp_path, "0.png 1.png" + ends[0], "1.png 2.png" + ends[1]))
+    assert scene.pairs == [("0.png", "1.png"), ("1.png", "2.png")]
+
+
+def test_a_third_name_is_not_passed_over(tmp_path):
+    with pytest.raises(InputError, match="line 1: field 3"):
+        read_scene(listing(tmp_path, "0.png 1.png 2.png"))
+
+
 def test_hpatches_and_oxford_folders_are_found(tmp_path):
     touch(tmp_path, "v_wall/1.ppm", "v_wall/3.ppm", "graf/img1.pgm", "graf/img2.pgm")
     for name in ("v_wall/H_1_3", "graf/H1to2p"):
