@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,27 +20,42 @@ def frame_name(text: str) -> str:
     return text.lstrip("/")
 
 
-class TransformTree:
-    """The frames of some TF topics. A link that never changes holds at all times, on whichever topic it came."""
+def _namespace(topic: str) -> str:
+    return topic.rpartition("/")[0] + "/"
 
-    def __init__(self, bag: Bag, topics: list[str] | None = None) -> None:
-        self._bag, self._topics = bag, bag.of_type(TF) if topics is None else topics
-        self._parents: dict[str, str] = {}
-        self._fixed: dict[str, list[float]] = {}
-        self._moving: dict[str, Trajectory] = {}
-        for topic, child, transform, values in self._transforms():
-            if self._parents.setdefault(child, self._parent(transform)) != self._parent(transform):
-                bag.warn(f"TF frame {child} has several parents; only {self._parents[child]} was used")
-            elif topic.endswith("tf_static"):
-                self._fixed[child] = values
-            elif self._fixed.setdefault(child, values) != values:
-                self._moving.setdefault(child, Trajectory())
+
+@dataclass
+class _Link:
+    topic: str
+    parent: str
+    values: list[float]
+    moves: bool = False
+
+
+class TransformTree:
+    """The frames of one robot. Each link comes from one topic, and one that never changes holds at all times.
+
+    `anchors` are topics of that robot, such as its truth and its image: robots that share a bag often share the names
+    of their frames, and differ only in the namespace of their TF topics.
+    """
+
+    def __init__(self, bag: Bag, topics: list[str] | None = None, anchors: Sequence[str] = ()) -> None:
+        self._bag, self._anchors = bag, anchors
+        self._chosen: dict[str, _Link] = {}
+        found = self._survey(bag.of_type(TF) if topics is None else topics)
+        for topic in sorted(found, key=self._rank):
+            if self._is_own(topic, found):
+                for child, link in found[topic].items():
+                    first = self._chosen.setdefault(child, link)
+                    if first.parent != link.parent and first.topic not in anchors:
+                        self._warn_of_parents(child, first)
+        self._moving = {child: Trajectory() for child, link in self._chosen.items() if link.moves}
 
     def ancestors(self, frame: str) -> list[str]:
         """The frame, its parent, and so on up to the root."""
         chain = [frame]
-        while (parent := self._parents.get(chain[-1])) is not None and parent not in chain:
-            chain.append(parent)
+        while (link := self._chosen.get(chain[-1])) is not None and link.parent not in chain:
+            chain.append(link.parent)
         return chain
 
     def connected(self, frame: str, other: str) -> bool:
@@ -53,9 +68,9 @@ class TransformTree:
     def load(self, frame: str, other: str) -> None:
         """Read the history of the links between two frames, which `pose` needs."""
         wanted = {link for link in self._links(frame, other) if link in self._moving and not self._moving[link]}
-        for _, child, transform, values in self._transforms() if wanted else ():
-            if child in wanted and self._parents[child] == self._parent(transform):
-                self._moving[child].add(stamp_ns(transform.header), values)
+        for child, stamp, link in self._transforms({self._chosen[child].topic for child in wanted}):
+            if child in wanted and (link.topic, link.parent) == (self._chosen[child].topic, self._chosen[child].parent):
+                self._moving[child].add(stamp, link.values)
 
     def pose(self, frame: str, other: str, stamp: int, max_gap: float) -> Floats | None:
         """The pose of `frame` in `other`, or None where TF does not give it."""
@@ -65,7 +80,8 @@ class TransformTree:
         for start in (frame, other):
             pose = np.eye(4)
             for link in (link for link in self.ancestors(start) if link in links):
-                step = self._moving[link].at(stamp, max_gap) if link in self._moving else pose_matrix(self._fixed[link])
+                moving = self._moving.get(link)
+                step = pose_matrix(self._chosen[link].values) if moving is None else moving.at(stamp, max_gap)
                 if step is None:
                     return None
                 pose = step @ pose
@@ -76,12 +92,43 @@ class TransformTree:
         """The links between two connected frames, each named by its child."""
         return set(self.ancestors(frame)) ^ set(self.ancestors(other))
 
-    @staticmethod
-    def _parent(transform: Any) -> str:
-        return frame_name(transform.header.frame_id)
+    def _survey(self, topics: list[str]) -> dict[str, dict[str, _Link]]:
+        """Each topic's links, by their child."""
+        found: dict[str, dict[str, _Link]] = {}
+        for child, _, link in self._transforms(topics):
+            first = found.setdefault(link.topic, {}).setdefault(child, link)
+            if first.parent != link.parent:
+                self._warn_of_parents(child, first)
+            elif link.topic.endswith("tf_static"):
+                first.values = link.values
+            else:
+                first.moves |= first.values != link.values
+        return found
 
-    def _transforms(self) -> Iterator[tuple[str, str, Any, list[float]]]:
-        for message in self._bag.messages(self._topics):
+    def _nearness(self, topic: str) -> int:
+        """The length of the topic's namespace if an anchor lies in it, and else 0."""
+        return len(_namespace(topic)) * any(anchor.startswith(_namespace(topic)) for anchor in self._anchors or ["/"])
+
+    def _rank(self, topic: str) -> tuple[bool, int, bool, str]:
+        is_usual = topic.endswith(("/tf", "/tf_static"))
+        return topic not in self._anchors, -self._nearness(topic), not is_usual, topic
+
+    def _is_own(self, topic: str, found: dict[str, dict[str, _Link]]) -> bool:
+        """A topic in a foreign namespace counts only if it adds frames that no other namespace has."""
+        if self._nearness(topic):
+            return True
+        rivals = [t for t in found if _namespace(t) != _namespace(topic) and found[t].keys() & found[topic].keys()]
+        if rivals and not any(map(self._nearness, rivals)):
+            names = ", ".join(sorted([topic, *rivals]))
+            self._bag.warn(f"{names} hold the same frames, so none was used; name the robot's TF topic with --truth")
+        return not rivals
+
+    def _warn_of_parents(self, child: str, used: _Link) -> None:
+        self._bag.warn(f"TF frame {child} has several parents; only {used.parent} was used")
+
+    def _transforms(self, topics: Collection[str]) -> Iterator[tuple[str, int, _Link]]:
+        for message in self._bag.messages(topics):
             for transform in message.content.transforms:
                 if is_pose(values := message_values(transform.transform)):
-                    yield message.topic, frame_name(transform.child_frame_id), transform, values
+                    link = _Link(message.topic, frame_name(transform.header.frame_id), values)
+                    yield frame_name(transform.child_frame_id), stamp_ns(transform.header), link

@@ -14,9 +14,11 @@ from pats_ros.frontend.messages import stamp_ns
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 from pats_ros.replay.bag import Bag
+from pats_ros.replay.calibration_files.yaml_formats import read_mount
 from pats_ros.replay.message_types import POSES, TF
+from pats_ros.replay.topics import of_another_robot
 from pats_ros.replay.trajectory import SAME_TIME, Trajectory, is_pose, message_values
-from pats_ros.replay.trajectory_files import read_trajectory
+from pats_ros.replay.trajectory_files import MARKER, read_trajectory
 from pats_ros.replay.transforms import TransformTree, frame_name
 
 _SAYS_TRUTH = re.compile(r"truth|(?<![a-z])gt(?![a-z])|mocap|vicon|optitrack|vrpn|qualisys", re.IGNORECASE)
@@ -58,7 +60,9 @@ class Truth:
         self._body: str | None = None  # With no trajectory, this is TF's fixed frame.
         self._mount: Floats = np.eye(4)
         self._off = options.source is not None and options.source.lower() == "none"
-        self._tree = TransformTree(bag, [] if self._off else None)
+        named = "/" + (options.source or "").lstrip("/")
+        self._anchors = [topic for topic in (named, rig.image0) if topic and topic in bag.topics]
+        self._tree = TransformTree(bag, [] if self._off else self._own_topics(TF), self._anchors)
         if not self._off:
             self._choose_source()
 
@@ -118,7 +122,7 @@ class Truth:
             elif not self._from_tf():
                 raise InputError(f"TF holds no moving transform above the camera's frame {self._camera!r}")
         else:
-            topics = bag.of_type(*POSES)
+            topics = self._own_topics(*POSES)
             topics = [topic for topic in topics if _SAYS_TRUTH.search(topic)] or topics
             if len(topics) == 1:
                 self._from_topic(topics[0])
@@ -126,6 +130,12 @@ class Truth:
                 bag.warn(f"several topics could be the truth; choose one with --truth: {', '.join(topics)}")
             else:
                 self._from_tf()
+
+    def _own_topics(self, *types: str) -> list[str]:
+        """Without those that are named after another robot than the chosen truth or the camera is."""
+        topics = self._bag.of_type(*types)
+        own = (t for t in topics if not self._anchors or not all(of_another_robot(t, each) for each in self._anchors))
+        return list(own)
 
     def _from_tf(self) -> bool:
         root = self._tree.ancestors(self._camera)[-1]
@@ -153,10 +163,20 @@ class Truth:
 
     def _from_file(self, path: Path) -> None:
         self._trajectory, layout = read_trajectory(path, self._options.layout, self._image_stamps, self._bag.warn)
-        if layout != "euroc":
+        in_imu, sensor = self._rig.camera_in_imu, path.with_name("sensor.yaml")
+        if layout not in ("euroc", MARKER):
             self._place_camera(path.name, "")
+        elif layout == MARKER and in_imu is not None and sensor.is_file():
+            self._place_camera(path.name, "the marker", inverse(read_mount(sensor)) @ in_imu)
         else:
-            self._place_camera(path.name, "the IMU", self._rig.camera_in_imu)
+            self._place_camera(path.name, "the IMU", in_imu)
+            if layout == MARKER and self._options.camera_in_body is None and not self._options.body:
+                self.assumed_frame = True
+                self._bag.warn(
+                    f"{path.name} is laid out as EuRoC's Vicon files, which track a marker and not the IMU, so the"
+                    " errors may be the marker's mount; keep its sensor.yaml beside it and give the camera's with"
+                    " --calibration, or give --camera-pose"
+                )
 
     def _place_camera(self, source: str, body: str, calibrated: Floats | None = None) -> None:
         """Settle how the camera is mounted on `body`, which the source tracks; it is empty if the source is silent."""

@@ -5,7 +5,7 @@ from pats_ros.errors import InputError
 from pats_ros.replay.bag import open_bag
 from pats_ros.replay.topics import Topics, find_topics
 from support.bags import write_bag
-from support.camera_messages import camera_info, compressed, image
+from support.camera_messages import camera_info, compressed, image, zstd_transport
 
 
 def message(topic, frame):
@@ -94,3 +94,12 @@ def test_a_named_topic_settles_the_rest(find, wanted, expected):
 def test_an_unclear_choice_lists_the_candidates(find, listing, candidates):
     with pytest.raises(InputError, match=candidates):
         find(listing)
+
+
+def test_topics_of_the_zstd_transport_are_told_apart_by_what_they_hold(tmp_path):
+    messages = [
+        ("/cam/image_raw/zstd", zstd_transport(image(np.zeros((2, 2), np.uint8), "mono8"))),
+        ("/cam/depth/image_raw/zstd", zstd_transport(image(np.zeros((2, 2), np.uint16), "16UC1"))),
+    ]
+    with open_bag([write_bag(tmp_path / "bag", messages)]) as bag:
+        assert find_topics(bag, Topics()) == Topics(messages[0][0], depth0=messages[1][0])

@@ -33,7 +33,10 @@ STATIC = [("/tf_static", tf(0, MOUNT, "base_link", "camera"))]
 @pytest.fixture
 def relative(tmp_path):
     def run(messages=(), format="mcap", rig=None, frames=FRAMES, **options):
-        images = [("/image", image(np.zeros((2, 2), np.uint8), "mono8", stamp=stamp(t))) for t in frames]
+        images = [
+            ((rig or Rig("", "/image")).image0, image(np.zeros((2, 2), np.uint8), "mono8", stamp=stamp(t)))
+            for t in frames
+        ]
         with open_bag([write_bag(tmp_path / "bag", [*images, *messages], format)]) as bag:
             truth = Truth(bag, TruthOptions(**options), rig or Rig("camera", "/image"))
             return truth.relative_pose(*(header(stamp(t), "camera") for t in frames), False), bag.warnings
@@ -99,6 +102,45 @@ def test_two_equal_candidates_are_listed_and_neither_is_used(relative):
     assert found is None and "--truth: /odom, /pose" in warnings[0]
 
 
+def robot(namespace, motion=base, mount=MOUNT, name="tf"):
+    moving = along(f"{namespace}/{name}", lambda ns, t: tf(ns, motion(t), "odom", "base_link"))
+    return [*moving, (f"{namespace}/tf_static", tf(0, mount, "base_link", "camera"))]
+
+
+def other_robot(namespace):
+    drift = along(f"{namespace}/tf", lambda ns, t: tf(ns, base(t), "map", "odom"))
+    return robot(namespace, lambda t: base(-t), pose()) + drift
+
+
+@pytest.mark.parametrize(
+    "messages, image_topic, source",
+    [
+        (other_robot("/a") + robot("/b"), "/image", "/b/tf"),
+        (other_robot("/a") + robot("/b"), "/b/camera/image", None),
+        (other_robot("/a") + robot(""), "/camera/image", None),
+        (
+            other_robot("/a") + robot("/b") + along("/b/odom", lambda ns, t: odometry(ns, base(t), "base_link")),
+            "/image",
+            "/b/odom",
+        ),
+        (robot("", lambda t: base(-t)) + robot("", name="tf_truth"), "/image", "/tf_truth"),
+        (robot("", lambda t: base(-t)) + robot("/mocap")[:-1], "/image", "/mocap/tf"),
+        (robot("/b")[:-1] + STATIC, "/image", None),
+        (robot("/r1") + along("/r2/odom", lambda ns, t: odometry(ns, base(-t), "base_link")), "/r1/image", None),
+    ],
+    ids=range(8),
+)
+def test_another_robots_motion_is_never_the_truth(relative, messages, image_topic, source):
+    found, warnings = relative(messages, rig=Rig("camera", image_topic), source=source)
+    np.testing.assert_allclose(found, EXPECTED, atol=4e-3)
+    assert warnings == []
+
+
+def test_of_two_robots_that_could_carry_the_camera_neither_is_used(relative):
+    found, warnings = relative(other_robot("/a") + robot("/b"))
+    assert found is None and "/a/tf, /b/tf hold the same frames" in warnings[0]
+
+
 def test_an_unknown_mount_is_warned_of(relative):
     assert "tracks base_link" in relative(ODOMETRY)[1][0]
 
@@ -135,9 +177,54 @@ SPELLINGS = {
 @pytest.mark.parametrize("text", [TUM, KITTI, EUROC, VICON_HEADING + VICON], ids=["tum", "kitti", "euroc", "vicon"])
 def test_every_file_format_gives_the_same_truth_however_it_is_spelt(relative, tmp_path, text, spelling):
     (tmp_path / "truth.txt").write_bytes(SPELLINGS[spelling](text))
+    (tmp_path / "sensor.yaml").write_text(f"T_BS: {np.eye(4).tolist()}")
     found, warnings = relative(source=str(tmp_path / "truth.txt"), rig=Rig("camera", "/image", camera_in_imu=MOUNT))
     np.testing.assert_allclose(found, EXPECTED, atol=4e-3)
     assert warnings == []
+
+
+@pytest.mark.parametrize(
+    "heading, fields",
+    [
+        ("", "{s} {x} {y} {z} {qx} {qy} {qz} {qw} 6 0.01"),
+        ("", "{s} {x} {y} {z} {qx} {qy} {qz} {qw} 1 2 3 4"),
+        ("# timestamp(s) tx ty tz qx qy qz qw " + "P " * 9, "{s} {x} {y} {z} {qx} {qy} {qz} {qw}" + " 0" * 9),
+        ("# format: time x y z qx qy qz qw", "{s} {x} {y} {z} {qx} {qy} {qz} {qw}"),
+        ("frame,time,qw,qx,qy,qz,x,y,z,state", "7,{s},{qw},{qx},{qy},{qz},{x},{y},{z},ok"),
+        ("t [us],x [mm],y [mm],z [mm],q_x,q_y,q_z,q_w", "{us},{x}e3,{y}e3,{z}e3,{qx},{qy},{qz},{qw}"),
+        ("sec nanosec px py pz qx qy qz qw", "{sec} {nanosec} {x} {y} {z} {qx} {qy} {qz} {qw}"),
+        (
+            "%time,field.header.stamp,field.header.frame_id,"
+            + ",".join(
+                [*(f"field.pose.position.{a}" for a in "xyz"), *(f"field.pose.orientation.{a}" for a in "xyzw")]
+            ),
+            "5,{us}000,world,{x},{y},{z},{qx},{qy},{qz},{qw}",
+        ),
+    ],
+    ids=range(8),
+)
+def test_columns_are_taken_by_their_names_and_further_ones_are_left(relative, tmp_path, heading, fields):
+    lines = [heading]
+    for t in SAMPLES:
+        values = dict(
+            zip(("x", "y", "z", "qx", "qy", "qz", "qw"), (f"{v:.9f}" for v in pose_values(camera(t))), strict=True)
+        )
+        sec, nanosec = divmod(stamp(t), 10**9)
+        lines.append(fields.format(s=seconds_text(stamp(t)), us=stamp(t) // 1000, sec=sec, nanosec=nanosec, **values))
+    (tmp_path / "truth.txt").write_text("\n".join(lines))
+    np.testing.assert_allclose(relative(source=str(tmp_path / "truth.txt"))[0], EXPECTED, atol=4e-3)
+
+
+@pytest.mark.parametrize("has_mount", [True, False])
+def test_vicon_truth_uses_the_markers_mount_or_warns(relative, tmp_path, has_mount):
+    marker_in_imu = pose((0.07, -0.03, -0.12), (100, 0, 140))
+    (tmp_path / "data.csv").write_text(VICON_HEADING + VICON)
+    if has_mount:
+        (tmp_path / "sensor.yaml").write_text(f"sensor_type: pose\nT_BS:\n  data: {marker_in_imu.ravel().tolist()}")
+    rig = Rig("camera", "/image", camera_in_imu=marker_in_imu @ MOUNT)
+    found, warnings = relative(source=str(tmp_path / "data.csv"), rig=rig)
+    assert np.allclose(found, EXPECTED, atol=4e-3) == has_mount
+    assert ["Vicon" in warning for warning in warnings] == ([] if has_mount else [True])
 
 
 def read(path, text, layout=None):

@@ -25,18 +25,27 @@ _IN_IMU, _IMU_IN_CAMERA = ("T_BS", "T_imu_cam"), "T_cam_imu"
 
 def read_cameras(path: Path, follow: bool = True) -> list[FileCamera]:
     """All cameras of a file, in its order. With `follow`, also those of the files that it names."""
+    cameras: list[FileCamera] = []
+    for section in _documents(path):
+        cameras += _document(section, follow)
+        if "header" in section:  # `ros2 topic echo` repeats the message.
+            break
+    return cameras
+
+
+def read_mount(path: Path) -> Floats:
+    """The pose on the body of the sensor that one of EuRoC's sensor.yaml files describes."""
+    return _documents(path)[0].pose("T_BS")
+
+
+def _documents(path: Path) -> list[Section]:
     # OpenCV's reader allows what YAML does not: tabs as indentation, and no space after a key's colon.
     text = read_text(path, MAX_BYTES).expandtabs(2).replace("\N{NO-BREAK SPACE}", " ")
     text = re.sub(r"(?m)^( *[A-Za-z][\w.]*):(?=\S)", r"\1: ", text)
-    cameras: list[FileCamera] = []
-    for node in parse_yaml(text, path, compose_documents):
-        if list(section := Section(path, node)):
-            cameras += _document(section, follow)
-            if "header" in section:  # `ros2 topic echo` repeats the message.
-                break
-    if not cameras:
+    sections = [Section(path, node) for node in parse_yaml(text, path, compose_documents)]
+    if not (sections := [section for section in sections if list(section)]):
         raise _unknown(path)
-    return cameras
+    return sections
 
 
 def _unknown(path: Path) -> InputError:
