@@ -100,3 +100,41 @@
 
     # Gate: the largest standard deviation of the rotation or the direction, in degrees.
     # max_uncertainty: 6.0
+
+    # Gate: if little has moved, the smallest share of the view in which the pictures agree. 0 for no check.
+    # min_agreement: 0.55
+
+    # Gate: how many times the area of a second motion the accepted one must cover. 0 for no check.
+    # min_dominance: 3.0
+
+    # Metres: a depth image with a larger median is taken to be in another unit. 0 for no check.
+    # max_depth: 500.0
+
+    # Metres: a longer stereo baseline is taken to be in another unit. 0 for no check.
+    # max_baseline: 5.0
+
+    # Whether to refuse a flat scene that repeats itself, such as a tiled floor.
+    # check_repetition: true
+
+    # Whether to refuse a K that seems to be that of another resolution.
+    # check_intrinsics: true
+
+    # Whether to look for a mirrored image.
+    # check_mirror: true
+
+    # Whether to do without depth that is not registered, or that differs between the views.
+    # check_depth: true
+
+    # Whether to do without a stereo pair whose baseline has the wrong sign or whose images are swapped.
+    # check_stereo: true
+
+    ## Masks
+
+    # An image file that is black where image0 and keyframes show no scene. Empty for none.
+    # mask0: ""
+
+    # The same for image1 in pair mode.
+    # mask1: ""
+
+    # Whether to learn and mask what stays in place while a camera moves.
+    # auto_mask: true

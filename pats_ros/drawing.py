@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pats_ros.matching.matches import Matches
 
 _BACKGROUND, _TEXT, _REJECTED = (24, 26, 30), (235, 235, 235), (150, 150, 150)
+_MASKED = (190, 30, 60)
 _TONES = (200 * np.linspace(0, 1, 256) ** 0.75).astype(np.uint8)  # dims highlights and lifts shadows
 _GAP, _CAPTION_HEIGHT = 8, 30
 _DOT_SPACING = 4  # px of the picture; closer dots would only hide each other
@@ -24,12 +25,16 @@ class _Panel:
     corner: tuple[int, int]
     size: tuple[int, int]
 
-    def paste(self, canvas: NDArray[np.uint8], image: NDArray[np.uint8]) -> None:
-        """Draw the image grey and dimmed, so that the only colours are the matches'."""
+    def paste(self, canvas: NDArray[np.uint8], image: NDArray[np.uint8], usable: NDArray[np.bool_] | None) -> None:
+        """Draw the image grey and dimmed, so that the only colours are the matches' and the mask's."""
         small = cv2.resize(np.ascontiguousarray(image), self.size, interpolation=cv2.INTER_AREA)
         grey = small if small.ndim == 2 else cv2.cvtColor(small, cv2.COLOR_RGB2GRAY)
         (left, top), (width, height) = self.corner, self.size
-        canvas[top : top + height, left : left + width] = _TONES[np.asarray(grey, np.uint8)][..., None]
+        area = canvas[top : top + height, left : left + width]
+        area[:] = _TONES[np.asarray(grey, np.uint8)][..., None]
+        if usable is not None:
+            hidden = cv2.resize(np.logical_not(usable).astype(np.float32), self.size, interpolation=cv2.INTER_AREA)
+            area[:] = area + 0.6 * hidden[..., None] * (np.float32(_MASKED) - area)
 
     def place(self, points: NDArray[np.float32], image: NDArray[np.uint8]) -> NDArray[np.float64]:
         return np.asarray((points + 0.5) * np.divide(self.size, image.shape[1::-1]) - 0.5 + self.corner)
@@ -44,17 +49,21 @@ def draw_matches(
     caption: str = "",
     lines: int = 16,
     size: int = 640,
+    masks: tuple[NDArray[np.bool_] | None, NDArray[np.bool_] | None] | None = None,
 ) -> NDArray[np.uint8]:
     """An RGB picture of two grey or RGB images, in which both ends of a match have the same colour.
 
     Matches outside the mask `inliers` are small grey crosses. Up to `lines` well-spread inliers are joined by a
-    line. Each image is fitted into `size` pixels, and wide images are stacked.
+    line. Each image is fitted into `size` pixels, and wide images are stacked. What `masks` hide is tinted red;
+    without them, it is what the matcher was told to hide.
     """
     panel0, panel1 = _lay_out(image0, image1, size)
     width, height = np.maximum(np.add(panel0.corner, panel0.size), np.add(panel1.corner, panel1.size)).tolist()
     canvas = np.full((height + (_CAPTION_HEIGHT if caption else 0), width, 3), _BACKGROUND, np.uint8)
-    panel0.paste(canvas, image0)
-    panel1.paste(canvas, image1)
+    if masks is None:
+        masks = (matches.images[0].usable, matches.images[1].usable) if matches.images else (None, None)
+    panel0.paste(canvas, image0, masks[0])
+    panel1.paste(canvas, image1, masks[1])
 
     ends = np.stack([panel0.place(matches.points0, image0), panel1.place(matches.points1, image1)], axis=1)
     visible = (np.abs(ends) < 4 * size).all(axis=(1, 2))  # also leaves out NaN
@@ -64,6 +73,14 @@ def draw_matches(
     _draw_inliers(canvas, _thin(ends[visible & good]), lines)
     if caption:
         _write(canvas[height:], caption)
+    return canvas
+
+
+def draw_mask(image: NDArray[np.uint8], usable: NDArray[np.bool_], size: int = 640) -> NDArray[np.uint8]:
+    """An RGB picture of an image, fitted into `size` pixels, in which what the mask hides is tinted red."""
+    width, height = _lay_out(image, image, size)[0].size
+    canvas = np.empty((height, width, 3), np.uint8)
+    _Panel((0, 0), (width, height)).paste(canvas, image, usable)
     return canvas
 
 

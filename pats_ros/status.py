@@ -16,9 +16,17 @@ class Status(IntEnum):
     LOW_SPREAD = 13
     LOW_CONFIDENCE = 14
     AMBIGUOUS = 15
-    """Two different poses fit, as they can for a flat scene."""
+    """Two different poses fit, as they can for a flat scene or a tiled floor."""
     UNCERTAIN = 16
     """The views overlap, but the matches do not pin the pose down."""
+    FIXED_TO_CAMERA = 17
+    """What matched stayed in place while the rest of the picture changed, as the robot's own body does."""
+    TWO_MOTIONS = 18
+    """Separate parts of the view moved differently, and neither clearly prevails."""
+    WRONG_INTRINSICS = 19
+    """K seems to be that of another resolution."""
+    MIRRORED = 20
+    """One image is a mirror image."""
 
     BAD_INPUT = 30
     UNKNOWN_KEYFRAME = 31

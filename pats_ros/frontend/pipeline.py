@@ -3,31 +3,37 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.frame import Frame, View
 from pats_ros.frontend.keyframes import KeyframeStore
+from pats_ros.frontend.masks import Masks
+from pats_ros.frontend.mirrors import MirrorSearch
 from pats_ros.frontend.prepared import ImageMatcher, Prepared
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.sequence import Sequence
 from pats_ros.frontend.settings import PARAMETERS, Settings
 from pats_ros.geometry import RelativePose, Status, estimate_pose
+from pats_ros.geometry.arrays import Floats
 from pats_ros.matching.matches import Matches
 
 
 class Pipeline:
-    """One thread matches. Any other may call `configure` and use `keyframes` meanwhile.
+    """One thread matches. Any other may call `configure` and use `keyframes` and `masks` meanwhile.
 
     Bad input and lack of memory fail their pair, with the reason in its result. Without `settings`, the matcher keeps
-    its preset.
+    its preset. A mask file that cannot be read is an InputError at once.
     """
 
     def __init__(self, matcher: ImageMatcher, settings: Settings | None = None) -> None:
         self._matcher = matcher
         self._settings = settings or Settings(preset=matcher.preset)
         self._sequence: Sequence | None = None
-        self.keyframes = KeyframeStore(self._settings.keyframe_store_mb << 20)
+        self._mirrors = MirrorSearch()
+        self.masks = Masks(self._settings)
+        self.keyframes: KeyframeStore = _WatchedStore(self._settings.keyframe_store_mb << 20, self.masks)
 
     @property
     def settings(self) -> Settings:
@@ -40,11 +46,14 @@ class Pipeline:
             if not parameter.live and getattr(settings, name) != getattr(self._settings, name):
                 raise InputError(f"{name} cannot be changed while running")
         self._settings = settings
+        self.masks.set_learning(settings.auto_mask)
         self.keyframes.resize(settings.keyframe_store_mb << 20)
 
     def match_pair(self, frame0: Frame, frame1: Frame, request_id: int = 0) -> Result:
-        """Match two frames and keep neither."""
-        return self._process(Prepared(frame0), Prepared(frame1), self._settings, request_id)
+        """Match a frame of camera 0 with one of camera 1, and keep neither."""
+        _learn(self.masks, frame0, 0)
+        _learn(self.masks, frame1, 1)
+        return self._process(Prepared(frame0), Prepared(frame1), self._settings, request_id, streams=(0, 1))
 
     def match_keyframes(self, id0: int | Frame, id1: int | Frame, request_id: int = 0) -> Result:
         """Match two frames of `keyframes`. A frame in place of an id is used for this pair, and not stored."""
@@ -62,10 +71,11 @@ class Pipeline:
     def track(self, frame: Frame) -> Result | None:
         """Match a stream's next frame against its keyframe. The first frame has no result: it is the first keyframe."""
         current, settings, sequence = Prepared(frame), self._settings, self._sequence
+        _learn(self.masks, frame, 0)
         if sequence is None:
             self._sequence = Sequence(current)
             return None
-        result = self._process(sequence.keyframe, current, settings, 0)
+        result = self._process(sequence.keyframe, current, settings, 0, (0, 0), sequence.guess)
         return replace(result, new_keyframe=sequence.advance(current, result, settings))
 
     def reset(self) -> None:
@@ -74,20 +84,33 @@ class Pipeline:
 
     def _look_up(self, key: int | Frame) -> tuple[View, Prepared | tuple[Status, str]]:
         if isinstance(key, Frame):
+            _learn(self.masks, key, None)
             return key.view, Prepared(key)
         found = self.keyframes.get(key)
         return found.frame.view if isinstance(found, Prepared) else View(key), found
 
-    def _process(self, first: Prepared, second: Prepared, settings: Settings, request_id: int) -> Result:
+    def _process(
+        self,
+        first: Prepared,
+        second: Prepared,
+        settings: Settings,
+        request_id: int,
+        streams: tuple[int | None, int | None] = (None, None),
+        guess: Floats | None = None,
+    ) -> Result:
         views, frames = (first.frame.view, second.frame.view), (first.frame, second.frame)
         if self._matcher.preset != settings.preset:
             self._matcher = self._matcher.with_preset(settings.preset)
             self.keyframes.release()
         try:
             start = time.perf_counter()
-            matches = self._matcher.match(first.features(self._matcher), second.features(self._matcher))
+            masks = self.masks.of(first.frame, streams[0]), self.masks.of(second.frame, streams[1])
+            features = first.features(self._matcher, masks[0])
+            matches = self._matcher.match(features, second.features(self._matcher, masks[1]))
             matched = time.perf_counter()
-            pose = _pose(matches, first, second, settings)
+            pose = _pose(matches, first, second, settings, guess)
+            if settings.check_mirror and (streams == (0, 1) or frames[0].frame_id != frames[1].frame_id):
+                pose = self._mirrors.review(pose, matches, self._matcher, features, frames, masks[1], settings.gates)
         except InputError as error:
             return Result.failure(Status.BAD_INPUT, str(error), *views, request_id)
         except MemoryError as error:
@@ -95,10 +118,30 @@ class Pipeline:
                 holder.release()
             reason = str(error) if "out of memory" in str(error) else f"out of memory: {error}".rstrip(": ")
             return Result.failure(Status.OUT_OF_MEMORY, reason, *views, request_id)
-        return Result(*views, matches, pose, request_id, False, frames, matched - start, time.perf_counter() - matched)
+        seconds = matched - start, time.perf_counter() - matched
+        return Result(*views, matches, pose, request_id, False, frames, *seconds, masks)
 
 
-def _pose(matches: Matches, first: Prepared, second: Prepared, settings: Settings) -> RelativePose:
+class _WatchedStore(KeyframeStore):
+    """Every keyframe teaches its camera's mask, whether or not it is ever asked for."""
+
+    def __init__(self, max_bytes: int, masks: Masks) -> None:
+        super().__init__(max_bytes)
+        self._masks = masks
+
+    def add(self, frame: Frame) -> None:
+        _learn(self._masks, frame, None)
+        super().add(frame)
+
+
+def _learn(masks: Masks, frame: Frame, stream: int | None) -> None:
+    with suppress(InputError, MemoryError):  # The frame's pairs will fail with the cause.
+        masks.of(frame, stream, learn=True)
+
+
+def _pose(
+    matches: Matches, first: Prepared, second: Prepared, settings: Settings, guess: Floats | None
+) -> RelativePose:
     camera0, camera1 = first.frame.camera, second.frame.camera
     if camera0 is None or camera1 is None:
         which = " and ".join(f"view {view}" for view, camera in enumerate((camera0, camera1)) if camera is None)
@@ -106,7 +149,8 @@ def _pose(matches: Matches, first: Prepared, second: Prepared, settings: Setting
     depth0 = first.depth()
     # A depth image costs nothing more, but a second stereo pair would double the time for little gain.
     depth1 = second.depth() if depth0 is None else second.frame.depth
-    pose = estimate_pose(matches, camera0, camera1, depth0=depth0, depth1=depth1, gates=settings.gates)
+    pose = estimate_pose(matches, camera0, camera1, depth0=depth0, depth1=depth1, gates=settings.gates, guess=guess)
     if pose.accepted and pose.reason and depth1 is None and second.frame.right is not None:
-        return estimate_pose(matches, camera0, camera1, depth1=second.depth(), gates=settings.gates)
+        other = estimate_pose(matches, camera0, camera1, depth1=second.depth(), gates=settings.gates, guess=guess)
+        return other if other.accepted and not other.reason else pose
     return pose

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pats_ros.frontend.frame import Frame
 from pats_ros.geometry import StereoDepth
+from pats_ros.geometry.arrays import Mask
 from pats_ros.matching.matches import Matches
 
 
@@ -20,7 +21,7 @@ class ImageMatcher(Protocol):
 
     def with_preset(self, preset: str) -> ImageMatcher: ...
 
-    def encode(self, image: NDArray[Any]) -> Any: ...
+    def encode(self, image: NDArray[Any], mask: NDArray[Any] | None = None) -> Any: ...
 
     def match(self, image0: Any, image1: Any) -> Matches: ...
 
@@ -30,7 +31,7 @@ class Prepared:
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
-        self._features: tuple[str, Any] | None = None
+        self._features: tuple[str, Any, Mask | None] | None = None
         self._stereo: StereoDepth | None = None
 
     @property
@@ -39,11 +40,12 @@ class Prepared:
         features, stereo = self._features, self._stereo
         return (features[1].nbytes if features else 0) + (stereo.nbytes if stereo else 0)
 
-    def features(self, matcher: ImageMatcher) -> Any:
-        """The image, encoded for this matcher's preset."""
-        features = self._features
-        if features is None or features[0] != matcher.preset:
-            features = self._features = (matcher.preset, matcher.encode(self.frame.image))
+    def features(self, matcher: ImageMatcher, mask: Mask | None = None) -> Any:
+        """The image, encoded for this matcher's preset and this very mask."""
+        features, image = self._features, self.frame.image
+        if features is None or features[0] != matcher.preset or features[2] is not mask:
+            encoded = matcher.encode(image) if mask is None else matcher.encode(image, mask)
+            features = self._features = (matcher.preset, encoded, mask)
         return features[1]
 
     def depth(self) -> NDArray[np.float32] | StereoDepth | None:

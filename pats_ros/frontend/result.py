@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pats_ros.frontend.frame import Frame, View
 from pats_ros.geometry import RelativePose, Status
+from pats_ros.geometry.arrays import Mask
 from pats_ros.matching.matches import Matches
 
 
@@ -25,6 +26,8 @@ class Result:
     match_seconds: float = 0.0
     """In the matcher, encoding included."""
     pose_seconds: float = 0.0
+    masks: tuple[Mask | None, Mask | None] = (None, None)
+    """Each view's mask, false where there is no scene, in its image's shape but at any scale."""
 
     @classmethod
     def failure(

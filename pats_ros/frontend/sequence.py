@@ -10,7 +10,8 @@ from pats_ros.frontend.frame import Frame
 from pats_ros.frontend.prepared import Prepared
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
-from pats_ros.geometry import PoseKind, Status
+from pats_ros.geometry import PoseKind, RelativePose, Status, inverse
+from pats_ros.geometry.arrays import Floats
 
 _GRID = np.mgrid[0.025:0.975:20j, 0.025:0.975:20j].reshape(2, -1).T
 _FADED, _NEAR_GATE = 0.5, 1.3
@@ -24,6 +25,13 @@ class Sequence:
         self.keyframe = first
         self._failures = 0
         self._best_support = 0
+        self._last: Floats | None = np.eye(4)  # The last frame's pose in the keyframe.
+        self._step: Floats | None = None  # And in the frame before it.
+
+    @property
+    def guess(self) -> Floats | None:
+        """The next frame's pose in the keyframe, if the camera goes on as it did."""
+        return None if self._last is None or self._step is None else self._last @ self._step
 
     def advance(self, frame: Prepared, result: Result, settings: Settings) -> bool:
         """Take the result of `frame` against the keyframe, and say whether it is the keyframe from now on."""
@@ -38,9 +46,17 @@ class Sequence:
             self._failures += 1
             lost = self._failures > settings.keyframe_patience or _blank(self.keyframe.frame)
             replace = lost and not _blank(frame.frame)
+        self._follow(result.pose, replace)
         if replace:
             self.keyframe, self._failures, self._best_support = frame, 0, 0
         return replace
+
+    def _follow(self, result: RelativePose, new_keyframe: bool) -> None:
+        pose = result.pose_1_in_0
+        self._step = None if pose is None or self._last is None else inverse(self._last) @ pose
+        if self._step is not None and pose is not None and result.kind != PoseKind.METRIC:
+            self._step[:3, 3] = pose[:3, 3] @ pose[:3, :3]  # Directions have no lengths to subtract.
+        self._last = np.eye(4) if new_keyframe else pose
 
 
 def overlap(points0: NDArray[np.float32], points1: NDArray[np.float32], result: Result) -> float:

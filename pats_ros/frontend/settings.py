@@ -127,6 +127,47 @@ class Settings:
         512, "MiB for keyframes that are sent by id, their features included.", limits=(1, 1_048_576)
     )
 
+    mask0: str = _setting(
+        "", "An image file that is black where image0 and keyframes show no scene. Empty for none.", live=False
+    )
+    mask1: str = _setting("", "The same for image1 in pair mode.", live=False)
+    auto_mask: bool = _setting(True, "Whether to learn and mask what stays in place while a camera moves.")
+
+    min_agreement: float = _setting(
+        Gates.min_agreement,
+        "Gate: if little has moved, the smallest share of the view in which the pictures agree. 0 for no check.",
+        limits=(0, 1),
+    )
+    min_dominance: float = _setting(
+        Gates.min_dominance,
+        "Gate: how many times the area of a second motion the accepted one must cover. 0 for no check.",
+        limits=(0, 100),
+    )
+    max_depth: float = _setting(
+        Gates.max_depth,
+        "Metres: a depth image with a larger median is taken to be in another unit. 0 for no check.",
+        limits=(0, 1e6),
+    )
+    max_baseline: float = _setting(
+        Gates.max_baseline,
+        "Metres: a longer stereo baseline is taken to be in another unit. 0 for no check.",
+        limits=(0, 1e6),
+    )
+    check_repetition: bool = _setting(
+        Gates.check_repetition, "Whether to refuse a flat scene that repeats itself, such as a tiled floor."
+    )
+    check_intrinsics: bool = _setting(
+        Gates.check_intrinsics, "Whether to refuse a K that seems to be that of another resolution."
+    )
+    check_mirror: bool = _setting(Gates.check_mirror, "Whether to look for a mirrored image.")
+    check_depth: bool = _setting(
+        Gates.check_depth, "Whether to do without depth that is not registered, or that differs between the views."
+    )
+    check_stereo: bool = _setting(
+        Gates.check_stereo,
+        "Whether to do without a stereo pair whose baseline has the wrong sign or whose images are swapped.",
+    )
+
     def __post_init__(self) -> None:
         for name, parameter in PARAMETERS.items():
             object.__setattr__(self, name, parameter.check(getattr(self, name)))

@@ -6,6 +6,8 @@ pose absorbs, and those of the calibration. The constants were set with benchmar
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats
@@ -26,7 +28,9 @@ TRANSLATION, ROTATION = np.s_[:3, :3], np.s_[3:, 3:]
 
 def free_directions(pose: Floats) -> Floats:
     """(6, 5) the steps (dt, dr) that keep the length of the translation."""
-    return np.block([[across(pose[:3, 3]), np.zeros((3, 3))], [np.zeros((3, 2)), np.eye(3)]])
+    steps = np.zeros((6, 5))
+    steps[:3, :2], steps[3:, 2:] = across(pose[:3, 3]), np.eye(3)
+    return steps
 
 
 def of_rotation(fit: Fit) -> Floats:
@@ -49,8 +53,11 @@ def of_direction(fit: Fit, rivals: list[Floats]) -> Floats:
     return (covariance + covariance.T) / 2
 
 
-def of_metric(fit: Fit, scene_depth: float) -> Floats:
-    """For a translation in metres, towards a scene that is typically `scene_depth` away."""
+def of_metric(fit: Fit, scene_depth: float, doubts: Sequence[Floats] = ()) -> Floats:
+    """For a translation in metres, towards a scene that is typically `scene_depth` away.
+
+    It reaches as far as each of the `doubts`: steps (dt, dr) to poses that a part of the evidence prefers.
+    """
     translation = fit.pose[:3, 3]
     units = np.repeat([scene_depth, 1.0], 3)
     scaling = np.outer(units, units)
@@ -58,7 +65,7 @@ def of_metric(fit: Fit, scene_depth: float) -> Floats:
     sideways = _DIRECTION_FLOOR**2 * (translation @ translation) + (_ROTATION_FLOOR * scene_depth) ** 2
     covariance[TRANSLATION] += sideways * np.eye(3) + _SCALE_SHARE**2 * np.outer(translation, translation)
     covariance[ROTATION] += _rotation_floor(fit.pose)
-    return covariance
+    return covariance + sum(np.outer(step, step) for step in doubts)
 
 
 def uncertainty(kind: PoseKind, pose: Floats, covariance: Floats) -> float:

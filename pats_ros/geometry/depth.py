@@ -48,12 +48,23 @@ class DepthImage:
 
     def __init__(self, depth: NDArray[Any], size: tuple[int, int]) -> None:
         check_depth_image(depth, size)
-        self._depth, self._size = depth, size
+        self._depth, self.size = depth, size
+
+    def typical(self) -> tuple[float, bool]:
+        """The median of a sample of the positive values, NaN if there are none, and whether they are whole numbers."""
+        step = max(1, int((self._depth.size / 1000) ** 0.5))
+        values = self._depth[::step, ::step].astype(np.float64)
+        values = values[(values > 0) & (values < _FARTHEST)]
+        return (
+            (float(np.median(values)), bool(np.ptp(values) and not (values % 1).any()))
+            if values.size
+            else (np.nan, False)
+        )
 
     def at(self, pixels: Floats) -> InverseDepths:
         """Interpolated among the four neighbours that have a depth. Unknown across an object's edge."""
         extent = np.array(self._depth.shape[::-1])
-        position = ((pixels + 0.5) * extent / self._size - 0.5).clip(0, extent - 1)
+        position = ((pixels + 0.5) * extent / self.size - 0.5).clip(0, extent - 1)
         low = position.astype(np.intp)
         (x0, y0), (x1, y1), (u, v) = low.T, np.minimum(low + 1, extent - 1).T, (position - low).T
         depths = self._depth[np.stack([y0, y0, y1, y1]), np.stack([x0, x1, x0, x1])].astype(np.float64)

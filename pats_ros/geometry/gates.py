@@ -10,10 +10,12 @@ from pats_ros.errors import InputError
 from pats_ros.geometry.pose import Evidence
 from pats_ros.status import Status
 
+Refusal = tuple[Status, str]
+
 
 @dataclass(frozen=True)
 class Gates:
-    """Thresholds on the `Evidence`. docs/back-ends.md shows how far unrelated pairs stay below them."""
+    """Thresholds on the evidence, and the checks' switches. docs/back-ends.md says what each one judges."""
 
     inlier_threshold: float = 1.5
     """VGA pixels from the epipolar line."""
@@ -22,6 +24,19 @@ class Gates:
     min_spread: float = 0.15
     min_confidence: float = 0.38
     max_uncertainty: float = 6.0
+    min_agreement: float = 0.55
+    """The share of the view in which the pictures must agree if little has moved. 0 turns the check off."""
+    min_dominance: float = 3.0
+    """How many times the area of a second motion the accepted one must cover. 0 turns the check off."""
+    max_depth: float = 500.0
+    """Metres. A depth image whose median is larger is taken to be in another unit. 0 turns the check off."""
+    max_baseline: float = 5.0
+    """Metres. Likewise for a stereo baseline."""
+    check_repetition: bool = True
+    check_intrinsics: bool = True
+    check_mirror: bool = True
+    check_depth: bool = True
+    check_stereo: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -31,7 +46,7 @@ class Gates:
         if self.inlier_threshold == 0:
             raise InputError("inlier_threshold must be more than 0")
 
-    def unrelated(self, evidence: Evidence) -> tuple[Status, str] | None:
+    def unrelated(self, evidence: Evidence) -> Refusal | None:
         """Why the views may show different places, or None if they surely overlap."""
         ratio = evidence.inliers / max(evidence.matches, 1)
         checks = (

@@ -15,6 +15,8 @@ from pats_ros.geometry.refinement import refine
 
 FEWEST = 8
 """Matches below which no pose is tried."""
+GUESSED = 0.85
+"""A guess that leads to this share of the matches leaves too few for another pose to do clearly better."""
 
 _TURNING = 0.75  # If a rotation explains this share of what a full pose does, the rest may be things that moved.
 _NEARLY_ALL = 0.95
@@ -41,16 +43,23 @@ def agreeing(pose: Floats, matches: Rays, threshold: float) -> int:
     return int((residuals.errors(pose, matches) < threshold).sum())
 
 
-def solve(matches: Rays, threshold: float) -> Solution | None:
-    """The simplest motion that explains the matches."""
+def solve(matches: Rays, threshold: float, guess: Floats | None = None) -> Solution | None:
+    """The simplest motion that explains the matches. A `guess` that leads to nearly all of them saves the search."""
     sample = matches.sample(solvers.SAMPLE)
     turn = solvers.rotation(sample, threshold)
     turning = agreeing(turn, matches, threshold)
-    if turning < _NEARLY_ALL * len(matches) and (start := solvers.relative(sample, threshold)) is not None:
+    if turning < _NEARLY_ALL * len(matches) and (start := _start(sample, threshold, guess)) is not None:
         moving = _direction(_ranked(start, sample, matches, threshold), matches, threshold)
         if moving and (turning < _TURNING * agreeing(moving.pose, matches, threshold) or _certain(moving, sample)):
             return moving
     return _rotation(turn, matches, threshold)
+
+
+def _start(sample: Rays, threshold: float, guess: Floats | None) -> Floats | None:
+    near = None if guess is None else solvers.polished(guess, sample, threshold, steps=10)
+    if near is not None and agreeing(near, sample, threshold) >= GUESSED * len(sample):
+        return near
+    return solvers.relative(sample, threshold)
 
 
 def _certain(moving: Solution, matches: Rays) -> bool:
@@ -97,7 +106,8 @@ def _ranked(start: Floats, sample: Rays, matches: Rays, threshold: float) -> lis
         if np.mean((depth0 > 0) & (depth1 > 0)) < 0.5 or any(_apart(twin, pose) < _SAME for pose in poses):
             continue
         near = sample[residuals.errors(twin, sample) < 3 * threshold]
-        if len(near) >= FEWEST and (found := solvers.polished(twin, near, threshold)) is not None:
+        found = solvers.polished(twin, near, threshold) if len(near) >= max(FEWEST, len(inliers) / 2) else None
+        if found is not None:
             poses.append(found)
     if len(poses) == 1:
         return poses

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -70,6 +70,10 @@ class RelativePose:
     def accepted(self) -> bool:
         """Whether there is a pose."""
         return self.kind != PoseKind.NONE
+
+    def refused(self, status: Status, reason: str) -> RelativePose:
+        """The same evidence and candidate, without the pose."""
+        return replace(self, kind=PoseKind.NONE, status=status, reason=reason, pose_1_in_0=None, covariance=None)
 
     @classmethod
     def failure(cls, status: Status, reason: str, matches: int = 0) -> RelativePose:

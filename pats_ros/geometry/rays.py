@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,7 +19,6 @@ REGION = 64.0
 """VGA pixels. Matches closer than this share much of their error."""
 
 _CORRELATION = 0.3  # Between the errors of two matches of one region.
-_ROW = 1 << 15  # More cells than any image has in a row.
 
 
 class HasPoints(Protocol):
@@ -55,25 +55,27 @@ class Rays:
         return len(self.index)
 
     def __getitem__(self, which: Mask | Indices) -> Rays:
-        *paired, confidence, index = (getattr(self, field.name) for field in fields(self))
-        pixels, vga, rays, sizes = (values[:, which] for values in paired)
-        return Rays(pixels, vga, rays, sizes, confidence[which], index[which])
+        chosen = np.flatnonzero(which) if which.dtype == bool else which
+        pixels, vga, rays, sizes = (each.take(chosen, 1) for each in (self.pixels, self.vga, self.rays, self.sizes))
+        return Rays(pixels, vga, rays, sizes, self.confidence[chosen], self.index[chosen])
+
+    @cached_property
+    def columns(self) -> Floats:
+        """(2, 3, N) the rays with each coordinate in one run of memory, which is much quicker to compute with."""
+        return np.ascontiguousarray(self.rays.transpose(0, 2, 1))
 
     def cells(self, side: float) -> NDArray[np.int64]:
         """(2, N) the number of each match's cell, in a grid of `side` VGA pixels on each image."""
         cell = (self.vga / side).astype(np.int64)
-        return cell[..., 1] * _ROW + cell[..., 0]
+        return cell[..., 1] * (cell[..., 0].max(initial=0) + 1) + cell[..., 0]
 
     def support(self) -> int:
         """How many separate places have a match, in the image that has fewer."""
-        return min(len(np.unique(cells)) for cells in self.cells(PLACE))
+        return min(len(set(cells)) for cells in self.cells(PLACE).tolist())
 
     def weights(self) -> Floats:
         """(N,) how much of an independent measurement each match is. A crowded region counts as a few."""
-        crowds = []
-        for cells in self.cells(REGION):
-            _, member, counts = np.unique(cells, return_inverse=True, return_counts=True)
-            crowds.append(counts[member])
+        crowds = [np.bincount(cells)[cells] for cells in self.cells(REGION)]
         return 1 / (1 + _CORRELATION * (np.maximum(*crowds) - 1))
 
     def sample(self, most: int) -> Rays:
@@ -86,7 +88,7 @@ class Rays:
             return self
         order = np.argsort(-self.confidence, kind="stable")
         first, second = self.cells(PLACE)[:, order]
-        return self[order[np.unique(first * _ROW**2 + second, return_index=True)[1]]].sample(most)
+        return self[order[np.unique(first * (second.max() + 1) + second, return_index=True)[1]]].sample(most)
 
 
 def unpack(matches: Correspondences) -> tuple[Floats, Floats]:

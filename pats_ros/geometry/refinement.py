@@ -52,16 +52,19 @@ def refine(pose: Floats, residuals: Residuals, weights: Floats, free: Floats, th
 
     for _ in range(_ROUNDS):
         jacobian = np.stack([(residuals(moved(pose, _STEP * axis)) - current).ravel() for axis in np.eye(6)]) / _STEP
+        along = free.T @ jacobian
         before = best = cost(current)
         for _ in range(_REWEIGHTINGS):
             root = np.sqrt(robust(current))
-            design = (free.T @ jacobian) * root
+            design = along * root
             step = np.linalg.lstsq(design @ design.T, -design @ (root * current.ravel()), rcond=1e-14)[0]
             trial = moved(pose, free @ step)
             values = residuals(trial)
-            if not cost(values) < best:
+            if not (reached := cost(values)) < best:
                 break
-            pose, current, best = trial, values, cost(values)
+            pose, current, best, settled = trial, values, reached, reached > 0.999 * best
+            if settled:
+                break
         if best > 0.99 * before:
             break
     final = robust(current)

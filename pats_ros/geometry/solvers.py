@@ -20,7 +20,8 @@ SAMPLE = 400
 _FOCAL = 500.0
 _CAMERA = {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [_FOCAL, 0, 0]}
 _RANSAC = {"min_iterations": 60, "max_iterations": 1500, "success_prob": 0.999}
-_ROTATION_TRIALS = 64
+_ROTATION_TRIALS = 48
+_PLANAR = 0.55  # With fewer of the matches on one plane, the others rule its twin out.
 
 
 def rotation(matches: Rays, threshold: float) -> Floats:
@@ -49,19 +50,21 @@ def relative(matches: Rays, threshold: float) -> Floats | None:
     return _unit(found)
 
 
-def polished(pose: Floats, matches: Rays, threshold: float) -> Floats | None:
-    """The nearest minimum of the epipolar error."""
+def polished(pose: Floats, matches: Rays, threshold: float, steps: int = 20) -> Floats | None:
+    """The nearest minimum of the epipolar error, with a translation of unit length."""
+    if not (length := np.linalg.norm(pose[:3, 3])):
+        return None
     start, motion = poselib.CameraPose(), inverse(pose)
-    start.R, start.t = motion[:3, :3], motion[:3, 3]
-    options = {"loss_type": "CAUCHY", "loss_scale": _scaled(matches, threshold) / 2, "max_iterations": 20}
+    start.R, start.t = motion[:3, :3], motion[:3, 3] / length
+    options = {"loss_type": "CAUCHY", "loss_scale": _scaled(matches, threshold) / 2, "max_iterations": steps}
     return _unit(poselib.refine_relative_pose(*_points(matches), start, _CAMERA, _CAMERA, options)[0])
 
 
 def planar(matches: Rays, threshold: float) -> list[Floats]:
     """The poses that the dominant plane allows, if it holds a good share of the matches: twins, each in two signs."""
-    options = {"min_iterations": 20, "max_iterations": 100, "max_reproj_error": 2 * _scaled(matches, threshold)}
+    options = {"min_iterations": 10, "max_iterations": 50, "max_reproj_error": 2 * _scaled(matches, threshold)}
     homography, report = poselib.estimate_homography(*_points(matches), options, {"max_iterations": 5})
-    if report["num_inliers"] < 0.4 * len(matches) or not np.isfinite(homography).all():
+    if report["num_inliers"] < _PLANAR * len(matches) or not np.isfinite(homography).all():
         return []
     _, rotations, translations, _ = cv2.decomposeHomographyMat(homography, np.diag([_FOCAL, _FOCAL, 1]))
     poses = (_with_unit_translation(r, t.ravel()) for r, t in zip(rotations, translations, strict=True))
@@ -74,7 +77,23 @@ def absolute(matches: Rays, inverse_depths: Floats, source: int, threshold: floa
     options = _RANSAC | {"max_reproj_error": 3 * _scaled(matches, threshold)}
     seen = _points(matches)[1 - source]
     found, report = poselib.estimate_absolute_pose(seen, points, _CAMERA, options, {"max_iterations": 10})
-    if report["num_inliers"] < 4 or not np.isfinite(found.Rt).all():
+    return _from_source(found, source) if report["num_inliers"] >= 4 else None
+
+
+def polished_absolute(
+    pose: Floats, matches: Rays, inverse_depths: Floats, source: int, threshold: float
+) -> Floats | None:
+    """The nearest minimum of the error that `absolute` searches for."""
+    start, motion = poselib.CameraPose(), pose if source else inverse(pose)
+    start.R, start.t = motion[:3, :3], motion[:3, 3]
+    options = {"loss_type": "CAUCHY", "loss_scale": 2 * _scaled(matches, threshold), "max_iterations": 10}
+    points = matches.rays[source] / inverse_depths[:, None]
+    found = poselib.refine_absolute_pose(_points(matches)[1 - source], points, start, _CAMERA, options)[0]
+    return _from_source(found, source)
+
+
+def _from_source(found: Any, source: int) -> Floats | None:
+    if not np.isfinite(found.Rt).all():
         return None
     return rigid(found.R, found.t) if source else inverse(rigid(found.R, found.t))
 

@@ -21,6 +21,8 @@ _RADIUS = 3
 _STEPS = 3
 _LEAST_CORRELATION = 0.7
 _NOISE_FLOOR = 0.15  # Pixels of disparity.
+_USUAL = 0.3  # A sound pair confirms the disparity at a larger share of its pixels.
+_PROBES = np.mgrid[0.05:0.95:12j, 0.05:0.95:12j].reshape(2, -1).T
 _CHUNK = 8192  # OpenCV's remap takes fewer than 2**15 rows.
 
 _Patches = NDArray[np.float32]
@@ -61,6 +63,19 @@ class StereoDepth:
         self._virtual, self._rotation, self._baseline = rig.camera, rig.rotation, rig.baseline
         self._left, self._right = rig.apply(left, 0), rig.apply(right, 1)
         self._coarse = _coarse_disparity(self._left, self._right)
+        self._reversed: bool | None = None
+
+    @property
+    def baseline(self) -> float:
+        """Metres."""
+        return self._baseline
+
+    def is_reversed(self) -> bool:
+        """Whether the images match far better with the right camera on the other side than the transform says."""
+        if self._reversed is None:
+            own = _confirmed(self._left, self._right, self._coarse)
+            self._reversed = own < _USUAL and _confirmed(self._right, self._left) > max(2 * own, _USUAL / 2)
+        return self._reversed
 
     @property
     def nbytes(self) -> int:
@@ -95,6 +110,16 @@ def _coarse_disparity(left: NDArray[np.uint8], right: NDArray[np.uint8]) -> NDAr
     padded = [cv2.copyMakeBorder(image, 0, 0, count, 0, cv2.BORDER_CONSTANT) for image in small]
     search = cv2.StereoSGBM.create(0, count, 5, 200, 800, 1, 31, 10, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY)
     return np.array(search.compute(*padded)[:, count:], np.int16)
+
+
+def _confirmed(left: NDArray[np.uint8], right: NDArray[np.uint8], coarse: NDArray[np.int16] | None = None) -> float:
+    """The share of a grid's points that have a disparity of over a pixel. The horizon fits either side."""
+    coarse = _coarse_disparity(left, right) if coarse is None else coarse
+    column, row = (_PROBES * coarse.shape[::-1]).astype(np.intp).T
+    zoom = coarse.shape[1] / left.shape[1]
+    start = coarse[row, column] / (16 * zoom)
+    images = left.astype(np.float32), right.astype(np.float32)
+    return float(np.mean(_refine(*images, _PROBES * left.shape[::-1], start, 1.5 / zoom)[0] > 1))
 
 
 def _evened(image: NDArray[Any]) -> NDArray[np.uint8]:

@@ -39,6 +39,8 @@ class Matches:
     """(N,) a length in image 1 over the same length in image 0."""
     images: tuple[WorkingImage, WorkingImage] | None = field(default=None, repr=False)
     """What was matched, so that a pose can be checked against the pictures. None for matches from elsewhere."""
+    ambiguous: bool = False
+    """Whether the images fit as well at another turn, as a tiled floor does."""
 
     @classmethod
     def ranked(
@@ -57,7 +59,8 @@ class Matches:
 
     def __getitem__(self, which: slice | NDArray[np.integer] | NDArray[np.bool_]) -> Matches:
         """The matches that a slice, an index array or a mask selects."""
-        return Matches(self.points0[which], self.points1[which], self.confidence[which], self.scale[which], self.images)
+        arrays = (self.points0[which], self.points1[which], self.confidence[which], self.scale[which])
+        return Matches(*arrays, self.images, self.ambiguous)
 
     @classmethod
     def empty(cls) -> Matches:

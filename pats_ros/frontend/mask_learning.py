@@ -1,0 +1,92 @@
+"""What stays in place while a camera moves is no scene."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from pats_ros.frontend.fixed_parts import FixedParts, find_fixed_parts, usable_pixels
+from pats_ros.geometry.arrays import Mask
+from pats_ros.geometry.pictures import Sketch, compare
+
+FEWEST_VIEWS, MOST_VIEWS = 5, 8
+"""Distinct views that a mask needs, and the latest ones that it rests on."""
+
+_PIXELS = 500_000  # Larger images are halved until they have no more.
+_CHANGED = 0.9  # The correlation of a cell's blurred grey levels. Vibration leaves it higher.
+_NEW_SHARE, _NEW_LEAST = 0.4, 0.3  # Of the cells that show anything, and of the view.
+_FICKLE = 0.12  # Of the view.
+_RESTS = 2  # Frames that are passed over after each look, once the views are complete.
+_REFRESH = 32  # Views after which a fine pattern is drawn again, since dirt gathers.
+
+
+@dataclass(frozen=True, eq=False)
+class _Sight:
+    grey: NDArray[np.uint8]
+    sketch: Sketch
+    same: Mask
+    """The cells that show just what they did in the view before."""
+    new: Mask
+    """Those that show what they did in no view before."""
+
+
+class MaskLearner:
+    """For the frames of one camera, in any order. A frame counts as a view only if much of it is new."""
+
+    def __init__(self) -> None:
+        self.usable: Mask | None = None
+        """False where there is no scene, or None. It is replaced only when it has changed noticeably."""
+        self.views = 0
+        self._sights: deque[_Sight] = deque(maxlen=MOST_VIEWS)
+        self._parts: FixedParts | None = None
+        self._rest = 0
+
+    def observe(self, image: NDArray[np.uint8], given: Mask | None = None) -> None:
+        """Learn from a grey or RGB image. What the `given` mask hides is no sign that the camera stands."""
+        if self._rest:
+            self._rest -= 1
+            return
+        self._rest = _RESTS if self.views >= MOST_VIEWS else 0
+        grey = _grey(image)
+        if (sight := self._if_new(grey, Sketch.of(grey, given))) is None:
+            return
+        self._sights.append(sight)
+        self.views += 1
+        if self.views < FEWEST_VIEWS:
+            return
+        parts = find_fixed_parts([each.sketch for each in self._sights])
+        if self._things_come_and_go():
+            parts = parts.within(self._parts)
+        due = parts.patterned.any() and (self.views == MOST_VIEWS or self.views % _REFRESH == 0)
+        if due or parts.differs(self._parts):
+            self._parts, self.usable = parts, usable_pixels(parts, [each.grey for each in self._sights])
+
+    def _if_new(self, grey: NDArray[np.uint8], sketch: Sketch) -> _Sight | None:
+        """What people uncover before a standing camera was seen before, so it is compared with earlier views too."""
+        new, same = np.ones_like(sketch.usable), np.zeros_like(sketch.usable)
+        for age in sorted({1, 2, len(self._sights)} & set(range(1, len(self._sights) + 1))):
+            likeness = compare(self._sights[-age].sketch, sketch)
+            if age == 1:
+                same, judged = likeness.same, likeness.judged.sum()
+            new &= likeness.judged & (likeness.coarse < _CHANGED)
+            if new.sum() < max(_NEW_SHARE * judged, _NEW_LEAST * sketch.usable.sum(), 1):
+                return None
+        return _Sight(grey, sketch, same, new)
+
+    def _things_come_and_go(self) -> bool:
+        """Whether much of the view stood still at one time and changed at another, as when a bus passes."""
+        steps = list(self._sights)[1:]
+        stood, changed = (np.sum([getattr(each, name) for each in steps], 0) for name in ("same", "new"))
+        return bool(np.mean((stood >= 2) & (changed >= 1)) > _FICKLE)
+
+
+def _grey(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    grey: NDArray[Any] = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    while grey.size > _PIXELS and min(grey.shape) > 1:
+        grey = cv2.resize(grey, (grey.shape[1] // 2, grey.shape[0] // 2), interpolation=cv2.INTER_AREA)
+    return grey
