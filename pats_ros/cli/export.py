@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,16 +12,18 @@ import numpy as np
 
 from pats_ros.cli import options
 from pats_ros.errors import InputError
+from pats_ros.evaluation.matchers import PairMatcher
 from pats_ros.export import colmap, hloc
 from pats_ros.export.g2o import PoseGraph, write_g2o
 from pats_ros.export.image_graph import graph_from_images
-from pats_ros.export.keypoints import DEFAULT_CELL, KeypointGraph, match_pairs, merge_keypoints
+from pats_ros.export.keypoints import DEFAULT_CELL, KeypointGraph, merge_keypoints
+from pats_ros.export.pair_matching import each_pair, match_pairs
 from pats_ros.export.recorded_graph import graph_from_messages
 from pats_ros.export.retrieval import pairs_by_appearance
 from pats_ros.export.scene import Pair, Scene, read_scene
 from pats_ros.extras import require
 from pats_ros.files import check_writable, image_size
-from pats_ros.matching.matches import Matches
+from pats_ros.matching.presets import PRESETS
 from pats_ros.replay.bag import open_bag
 from pats_ros.replay.message_types import RELATIVE_POSE
 
@@ -39,6 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             sub.add_argument("source", type=Path, metavar="SOURCE", help=source)
             meaning = "for a folder of images: match each with the N most alike (default: 10)"
             sub.add_argument("--neighbours", type=options.count, default=10, metavar="N", help=meaning)
+            meaning = "black where there is no scene: one file for all images, or a folder with NAME.png for each"
+            sub.add_argument("--masks", "--mask", type=Path, metavar="PATH", help=meaning)
             options.add_data_options(sub)
             options.add_model(sub)
         return sub
@@ -62,15 +67,17 @@ def run(args: argparse.Namespace) -> int:
     written = args.out / "pairs.txt" if args.format == "hloc" else args.out
     if "source" in args and written.resolve() in (args.source.resolve(), (args.source / "pairs.txt").resolve()):
         raise InputError(f"the export would overwrite its own input, {written}: choose another --out")
+    if getattr(args, "masks", None) and written.resolve() == args.masks.resolve():
+        raise InputError(f"the export would overwrite its mask, {written}: choose another --out")
     print(f"{args.out}: " + {"hloc": _hloc, "colmap": _colmap, "g2o": _g2o, "onnx": _onnx}[args.format](args))
     return 0
 
 
 def _hloc(args: argparse.Namespace) -> str:
     require("h5py", "the hloc export")
-    scene = read_scene(args.source, args.images)
+    scene = read_scene(args.source, args.images, args.masks)
     hloc.check_names(scene)
-    graph = merge_keypoints(scene.names, _match(scene, args, args.max_matches), args.cell)
+    graph = _keypoints(scene, args)
     hloc.write_hloc(args.out, scene, graph)
     return _describe(graph)
 
@@ -78,19 +85,22 @@ def _hloc(args: argparse.Namespace) -> str:
 def _colmap(args: argparse.Namespace) -> str:
     colmap.load_pycolmap()
     colmap.check_not_open(args.out)
-    scene = _calibrated(read_scene(args.source, args.images), args.camera)
-    graph = merge_keypoints(scene.names, _match(scene, args, args.max_matches), args.cell)
+    scene = _calibrated(read_scene(args.source, args.images, args.masks), args.camera)
+    graph = _keypoints(scene, args)
     return f"{_describe(graph)}; {colmap.write_database(args.out, scene, graph)} pairs verified"
 
 
 def _g2o(args: argparse.Namespace) -> str:
     if bag := _find_bag(args.source):
+        if args.masks:
+            raise InputError(f"--masks is for images, and {bag} holds finished poses: give `pats replay` the mask")
         graph = _recorded_graph(bag, args.topic)
     else:
-        scene = _calibrated(read_scene(args.source, args.images), args.camera)
+        scene = _calibrated(read_scene(args.source, args.images, args.masks), args.camera)
         if not scene.intrinsics:
             raise InputError("poses need a calibration: give --camera FX FY CX CY, or a pair list with camera matrices")
-        graph = graph_from_images(scene, _match(scene, args))
+        size = args.size or PRESETS[args.preset].size
+        graph = graph_from_images(scene, each_pair(_matcher(args).match, scene, _pairs(scene, args), size))
     write_g2o(args.out, graph, args.reader)
     return (
         f"{len(graph.poses)} vertices and {len(graph.edges)} edges for {args.reader}; unit: {graph.unit};"
@@ -115,10 +125,17 @@ def _calibrated(scene: Scene, camera: list[float] | None) -> Scene:
     return replace(scene, intrinsics=dict.fromkeys(scene.names, np.array(options.camera_matrix(camera))))
 
 
-def _match(scene: Scene, args: argparse.Namespace, max_matches: int | None = None) -> dict[Pair, Matches]:
-    matcher = options.load_matcher(options.matcher_spec(f"pats:{args.preset}", args), args.cache)
-    pairs = scene.pairs or pairs_by_appearance(scene.root, scene.names, scene.names, args.neighbours)
-    return match_pairs(matcher.match, scene, pairs, max_matches)
+def _matcher(args: argparse.Namespace) -> PairMatcher:
+    return options.load_matcher(options.matcher_spec(f"pats:{args.preset}", args), args.cache)
+
+
+def _pairs(scene: Scene, args: argparse.Namespace) -> Sequence[Pair]:
+    return scene.pairs or pairs_by_appearance(scene, scene.names, scene.names, args.neighbours)
+
+
+def _keypoints(scene: Scene, args: argparse.Namespace) -> KeypointGraph:
+    matches = match_pairs(_matcher(args).match, scene, _pairs(scene, args), args.max_matches)
+    return merge_keypoints(scene.names, matches, args.cell)
 
 
 def _describe(graph: KeypointGraph) -> str:

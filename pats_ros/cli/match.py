@@ -16,8 +16,17 @@ from pats_ros.drawing import draw_matches
 from pats_ros.errors import InputError
 from pats_ros.evaluation.experiments.scoring import RANSAC_LIMITS
 from pats_ros.evaluation.metrics import coverage
-from pats_ros.files import check_image_name, check_matches_name, check_writable, read_image, write_image, write_matches
+from pats_ros.files import (
+    check_image_name,
+    check_matches_name,
+    check_writable,
+    read_image,
+    read_mask,
+    write_image,
+    write_matches,
+)
 from pats_ros.geometry import Camera, PoseKind, RelativePose, estimate_pose
+from pats_ros.matching.masks import checked_mask
 from pats_ros.matching.matches import Matches
 
 _EPIPOLAR_LIMIT = 1.5  # px of an image of VGA's area
@@ -31,6 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--picture", type=Path, metavar="FILE", help="save a picture of them, such as matches.png")
     options.add_camera(parser, "--camera", "the images' pinhole camera; with it, the pose is estimated too")
     options.add_camera(parser, "--camera1", "image 1's camera, if it differs")
+    for index in (0, 1):
+        meaning = f"an image of image {index}'s shape that is black where there is no scene"
+        parser.add_argument(f"--mask{index}", type=Path, metavar="FILE", help=meaning)
     parser.add_argument("--ignore-exif", action="store_true", help="take pixels as stored, not turned as viewers do")
     options.add_preset(parser)
     options.add_model(parser)
@@ -44,10 +56,14 @@ def run(args: argparse.Namespace) -> int:
     cameras = [Camera(options.camera_matrix(values), *size) for values, size in given if values]
     if cameras and size0 != size1 and not args.camera1:
         raise InputError("the images differ in size, so --camera cannot describe both: add --camera1")
+    masks = [
+        path and checked_mask(read_mask(path, upright=not args.ignore_exif), size, f"the mask {path}")
+        for path, size in ((args.mask0, size0), (args.mask1, size1))
+    ]
 
     matcher = options.matcher_spec(f"pats:{args.preset}", args).build()
     start = time.perf_counter()
-    matches = matcher.match(image0, image1)
+    matches = matcher.match(image0, image1, *masks)
     seconds = time.perf_counter() - start
     pose = estimate_pose(matches, *cameras) if cameras else None
     inliers = pose.inliers if pose else _epipolar_inliers(matches, size0, size1)
@@ -78,8 +94,10 @@ def _check_arguments(args: argparse.Namespace) -> None:
         if path:
             check_name(path)
             check_writable(path)
-            if path.resolve() in (args.image0.resolve(), args.image1.resolve()):
-                raise InputError(f"{path} is one of the two images, and would be overwritten")
+            if path.resolve() in (
+                each.resolve() for each in (args.image0, args.image1, args.mask0, args.mask1) if each
+            ):
+                raise InputError(f"{path} is one of the two images or their masks, and would be overwritten")
 
 
 def _epipolar_inliers(matches: Matches, *sizes: tuple[int, int]) -> NDArray[np.bool_]:

@@ -83,14 +83,15 @@ class CachedMatcher:
     def _matcher(self) -> PairMatcher:
         return self._spec.build()
 
-    def match(self, image0: NDArray[np.uint8], image1: NDArray[np.uint8]) -> Matches:
+    def match(self, image0: NDArray[np.uint8], image1: NDArray[np.uint8], *masks: NDArray[np.bool_]) -> Matches:
+        """Give a mask for each image or none. Only PATS takes them."""
         key = self._fingerprint.copy()
-        for image in (image0, image1):
+        for image in (image0, image1, *masks):
             key.update(repr(image.shape).encode() + image.tobytes())
         entry = self._folder / f"{key.hexdigest()[:32]}.npz"
         try:
             return read_matches(entry)
         except InputError:  # absent or damaged
-            matches = self._matcher.match(image0, image1)
+            matches = self._matcher.match(image0, image1, *masks)
         write_matches(entry, matches)
         return matches

@@ -12,10 +12,10 @@ from pats_ros.geometry.arrays import Floats
 
 def chain_largest_part(motions: Iterable[tuple[str, str, Floats]]) -> dict[str, Floats]:
     """From (view 0, view 1, the pose of 1 in 0): the poses of the largest joined set of views, in its first one."""
-    steps = defaultdict(list)
+    steps: dict[str, list[tuple[str, Floats]]] = defaultdict(list)
     for view0, view1, pose in motions:
         steps[view0].append((view1, pose))
-        steps[view1].append((view0, np.linalg.inv(pose)))
+        steps[view1].append((view0, np.asarray(np.linalg.inv(pose), float)))
     largest: dict[str, Floats] = {}
     visited: set[str] = set()
     for start in sorted(steps):

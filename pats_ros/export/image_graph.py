@@ -7,7 +7,7 @@ their depths there is the inverse ratio of their baselines. That fixes all lengt
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -33,13 +33,15 @@ _Ranges = tuple[NDArray[np.int64], Floats]
 """Cells of an image, and the logarithm of the distance to what each shows, in baselines."""
 
 
-def graph_from_images(scene: Scene, matches: Mapping[Pair, Matches]) -> PoseGraph:
+def graph_from_images(scene: Scene, matches: Iterable[tuple[Pair, Matches]]) -> PoseGraph:
     """An edge for each pair that passes the node's gates and whose length can be tied to the others'."""
     cameras = {name: Camera(scene.intrinsics[name], *image_size(scene.root / name)) for name in scene.names}
     directions: list[Edge] = []
     turns: list[Edge] = []
     ranges: dict[str, dict[int, _Ranges]] = defaultdict(dict)
-    for (name0, name1), found in matches.items():
+    total = 0
+    for (name0, name1), found in matches:
+        total += 1
         result = estimate_pose(found, cameras[name0], cameras[name1])
         if result.pose_1_in_0 is None or result.covariance is None:
             continue
@@ -53,12 +55,12 @@ def graph_from_images(scene: Scene, matches: Mapping[Pair, Matches]) -> PoseGrap
         ranges[name1][len(directions)] = _ranges(cameras[name1], inliers.points1, points - edge.pose[:3, 3])
         directions.append(edge)
     if not directions:
-        raise InputError(f"none of the {len(matches)} pairs gave a pose with a direction, so there is no graph")
+        raise InputError(f"none of the {total} pairs gave a pose with a direction, so there is no graph")
     lengths, sigma = _solve_lengths(len(directions), _ratios(list(ranges.values())))
     edges = [directions[index].with_length(length, sigma) for index, length in lengths.items()]
     poses = chain_largest_part((edge.view0, edge.view1, edge.pose) for edge in edges)
     edges += [edge for edge in turns if edge.view0 in poses and edge.view1 in poses]
-    return PoseGraph(poses, edges, "the median baseline", len(matches) - len(edges))
+    return PoseGraph(poses, edges, "the median baseline", total - len(edges))
 
 
 def _ranges(camera: Camera, pixels: NDArray[np.float32], points: Floats) -> _Ranges:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pats_ros.export.scene import Pair, Scene
-from pats_ros.files import read_image
+from pats_ros.export.scene import Pair
 from pats_ros.matching.matches import Matches
-from pats_ros.progress import progress
 
 DEFAULT_CELL = 4.0  # px. Smaller cells are more exact, and larger ones give longer tracks.
 
@@ -32,17 +30,6 @@ class KeypointGraph:
     """(N, 2) for each image; (0, 0) is the first pixel's centre."""
     links: dict[Pair, Links]
     cell: float
-
-
-def match_pairs(
-    match: Callable[..., Matches], scene: Scene, pairs: Sequence[Pair], max_matches: int | None = None
-) -> dict[Pair, Matches]:
-    """The matches of each pair, or a random `max_matches` of them."""
-    found = {}
-    for pair in progress(pairs, "match"):
-        matches = match(read_image(scene.root / pair[0]), read_image(scene.root / pair[1]))
-        found[pair] = matches[np.sort(np.random.default_rng(0).permutation(len(matches))[:max_matches])]
-    return found
 
 
 def merge_keypoints(names: Sequence[str], matches: Mapping[Pair, Matches], cell: float = DEFAULT_CELL) -> KeypointGraph:

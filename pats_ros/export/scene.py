@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pats_ros.errors import InputError
-from pats_ros.files import IMAGE_SUFFIXES, image_size
+from pats_ros.files import IMAGE_SUFFIXES, image_size, read_mask
 from pats_ros.files.pair_lists import PosePair, read_image_pairs
 from pats_ros.geometry.arrays import Floats
+from pats_ros.matching.masks import checked_mask
 
 Pair = tuple[str, str]
 COLMAP_SHIFT = 0.5  # COLMAP puts the first pixel's centre at (0.5, 0.5)
@@ -39,8 +43,17 @@ class Scene:
     """(3, 3) camera matrices, where a list or the user gave them."""
     lenses: dict[str, ColmapCamera] = field(default_factory=dict)
     """Cameras from a COLMAP model."""
-    world_to_camera: dict[str, Floats] = field(default_factory=dict)
+    world_to_camera: dict[str, NDArray[np.floating]] = field(default_factory=dict)
     """(4, 4) true poses."""
+    masks: dict[str, Path] = field(default_factory=dict)
+    """A file for every image, or for none."""
+
+    def mask(self, name: str) -> NDArray[np.bool_] | None:
+        """Refused by name if it does not have its image's shape."""
+        if not self.masks:
+            return None
+        path = self.masks[name]
+        return checked_mask(read_mask(path), image_size(self.root / name), f"the mask {path} for {name}")
 
     def colmap_camera(self, name: str) -> ColmapCamera | None:
         if name in self.intrinsics:
@@ -48,14 +61,46 @@ class Scene:
         return self.lenses.get(name)
 
 
-def read_scene(source: Path, images: Path | None = None) -> Scene:
-    """From a pair list, a folder that holds one as `pairs.txt`, or a folder of images, which names no pairs."""
-    if source.is_dir() and not (source / "pairs.txt").exists():
-        paths = (path.relative_to(source) for path in source.rglob("*") if path.suffix.lower() in IMAGE_SUFFIXES)
-        names = sorted(path.as_posix() for path in paths if not any(part.startswith(".") for part in path.parts))
-        if len(names) < 2:
-            raise InputError(f"{source} holds neither pairs.txt nor two or more images")
-        return Scene(source, names)
+def read_scene(source: Path, images: Path | None = None, masks: Path | None = None) -> Scene:
+    """From a pair list, a folder that holds one as `pairs.txt`, or a folder of images, which names no pairs.
+
+    `masks` is one file for all images, or a folder with one for each. They are checked at once, not late in a run.
+    """
+    is_folder = source.is_dir() and not (source / "pairs.txt").exists()
+    scene = _from_folder(source, masks) if is_folder else _from_list(source, images)
+    if masks is None:
+        return scene
+    scene = replace(
+        scene, masks={name: _mask_in(masks, scene.root, name) if masks.is_dir() else masks for name in scene.names}
+    )
+    for name in {(scene.masks[name], image_size(scene.root / name)): name for name in scene.names}.values():
+        scene.mask(name)
+    return scene
+
+
+def _mask_in(folder: Path, root: Path, name: str) -> Path:
+    """COLMAP's name for the mask of `a/b.jpg` is `a/b.jpg.png`. Other tools write `a/b.png`."""
+    for path in (folder / f"{name}.png", (folder / name).with_suffix(".png")):
+        if path.is_file() and path.resolve() != (root / name).resolve():
+            return path
+    raise InputError(f"the image {name} has no mask: there is no file {folder / name}.png")
+
+
+def _from_folder(source: Path, masks: Path | None) -> Scene:
+    """Masks that lie among the images are no images."""
+    paths = {path for path in source.rglob("*") if path.suffix.lower() in IMAGE_SUFFIXES}
+    if masks and source.resolve() == masks.resolve():
+        paths -= {Path(f"{path}.png") for path in paths}
+    elif masks and not source.resolve().is_relative_to(masks.resolve()):
+        paths = {path for path in paths if not path.resolve().is_relative_to(masks.resolve())}
+    relative = (path.relative_to(source) for path in paths)
+    names = sorted(path.as_posix() for path in relative if not any(part.startswith(".") for part in path.parts))
+    if len(names) < 2:
+        raise InputError(f"{source} holds neither pairs.txt nor two or more images")
+    return Scene(source, names)
+
+
+def _from_list(source: Path, images: Path | None) -> Scene:
     listed = read_image_pairs(source, images)
     pairs = distinct_pairs([(pair.name0, pair.name1) for pair in listed])
     if not pairs:

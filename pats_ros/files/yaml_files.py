@@ -106,7 +106,7 @@ def _check_limits(text: str, source: str | Path) -> None:
         else:
             continue
         if problem := "an alias stands inside its own anchor" if node is None else _add(node, unfinished):
-            raise InputError(f"{source}, line {event.start_mark.line + 1}: {problem}")
+            raise InputError(f"{source}, line {getattr(event.start_mark, 'line', 0) + 1}: {problem}")
 
 
 def _add(node: _Extent, unfinished: list[_Extent]) -> str | None:

@@ -36,7 +36,8 @@ def read_settings(path: str | Path, node: str | None = None) -> Settings:
     sections = _read_sections(path)
     if not sections:
         raise InputError(f"{path} has no section {_MARKER}, so it is not a ROS 2 parameter file")
-    if node is None and (node := _intended_node(sections, path)) != DEFAULT_NODE:
+    is_named, node = bool(node), node or _intended_node(sections, path)
+    if not is_named and node != DEFAULT_NODE:
         message = f"{path} is read as by a node named {node}; a live {DEFAULT_NODE} would not take that section"
         warnings.warn(f"{message}. Name the node with --node", stacklevel=2)
     if not any(_applies(name, node) for name in sections):

@@ -4,6 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from pats_ros.cli.main import main
 from pats_ros.evaluation import metrics
+from pats_ros.files import write_image
 from pats_ros.frontend.frame import View
 from pats_ros.frontend.outgoing import pose_fields
 from pats_ros.frontend.result import Result
@@ -80,6 +81,18 @@ def test_hloc_files_hold_true_matches_half_a_pixel_from_colmaps(room, export, tm
     with pycolmap.Database.open(tmp_path / "a.db") as database:
         stored = database.read_keypoints(database.read_image_with_name("images/0.png").image_id)
     np.testing.assert_allclose(stored, points0 + 0.5, atol=1e-4)
+
+
+def test_masks_keep_keypoints_off_and_are_part_of_the_caches_key(room, export, tmp_path):
+    h5py = pytest.importorskip("h5py")
+    (names := tmp_path / "names.txt").write_text("images/0.png images/1.png\n")
+    write_image(tmp_path / "mask.png", np.uint8(np.tile(np.arange(320) >= 100, (240, 1))))
+    leftmost = []
+    for options in ([], ["--masks", tmp_path / "mask.png"]):
+        assert export("hloc", names, tmp_path / "out", "--images", room, *options) == 0
+        with h5py.File(tmp_path / "out/features.h5") as features:
+            leftmost.append(min(features[f"images/{index}.png/keypoints"][:, 0].min() for index in (0, 1)))
+    assert leftmost[0] < 50 and leftmost[1] > 99
 
 
 def test_a_graph_from_images_has_the_paths_shape(room, export, tmp_path):

@@ -38,3 +38,17 @@ def test_a_blank_image_gives_no_pose_and_no_error(tmp_path, capsys):
 def test_one_camera_is_refused_for_two_sizes(tmp_path, capsys):
     assert match(tmp_path, render(1)[:100], "--camera", 300, 300, 159.5, 119.5) == 1
     assert "--camera1" in capsys.readouterr().err
+
+
+def test_no_match_lies_under_a_mask(tmp_path):
+    write_image(tmp_path / "left.png", np.uint8(np.tile(np.arange(160) >= 50, (120, 1))))
+    write_image(tmp_path / "low.jpg", np.uint8(np.tile(np.arange(240)[:, None] < 180, 320) * 255))
+    assert match(tmp_path, render(1), "--mask0", tmp_path / "left.png", "--mask1", tmp_path / "low.jpg") == 0
+    matches = read_matches(tmp_path / "m.npz")
+    assert len(matches) > 100 and matches.points0[:, 0].min() > 99 and matches.points1[:, 1].max() < 180
+
+
+def test_a_mask_of_another_shape_is_refused_by_name(tmp_path, capsys):
+    write_image(tmp_path / "square.png", np.ones((50, 50), np.uint8))
+    assert match(tmp_path, render(1), "--mask1", tmp_path / "square.png") == 1
+    assert "square.png is 50x50" in capsys.readouterr().err

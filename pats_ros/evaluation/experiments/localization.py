@@ -19,7 +19,8 @@ from pats_ros.evaluation.metrics import Array
 from pats_ros.evaluation.scenes import pairs_by_pose
 from pats_ros.evaluation.tables import Column
 from pats_ros.export.colmap import camera_of, load_pycolmap, write_database
-from pats_ros.export.keypoints import KeypointGraph, match_pairs, merge_keypoints
+from pats_ros.export.keypoints import KeypointGraph, merge_keypoints
+from pats_ros.export.pair_matching import match_pairs
 from pats_ros.export.retrieval import pairs_by_appearance
 from pats_ros.export.scene import COLMAP_SHIFT, Pair, Scene
 
@@ -58,7 +59,7 @@ def make_plan(
         raise InputError(f"localization needs 2 map images and a query; found {len(map_names)} and {len(queries)}")
     map_pairs = pairs_by_pose({name: scene.world_to_camera[name] for name in map_names}, neighbours)
     if retrieved is None:
-        retrieved = pairs_by_appearance(scene.root, map_names, queries, neighbours)
+        retrieved = pairs_by_appearance(scene, map_names, queries, neighbours)
     elif not any(known not in queries and query in queries for known, query in retrieved):
         raise InputError("no line of the retrieval list is a query followed by a map image")
     return Itinerary(map_names, queries, map_pairs, retrieved)

@@ -85,8 +85,9 @@ def _camera(
         d = d if d.size else np.zeros(4)
     elif model != "rational_polynomial":
         model = "rational_polynomial" if d[5:].any() else "plumb_bob"
+    width, height = size if any(size) else (1, 1)
     try:
-        Camera(k, *(size if any(size) else (1, 1)), d, model)
+        Camera(k, width, height, d, model)
     except InputError as error:
         raise InputError(f"{section.path}: {error}") from error
     fields |= {"distortion_model": model, "has_projection": p is not None}
