@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from pats_ros.errors import InputError
 from pats_ros.files.images import IMAGE_SUFFIXES
 from pats_ros.files.tables import Row, read_table
 
+_LONGEST_HEADING = 5  # Lines of titles and column names.
 _POSE_LAYOUT = "name0 name1 [turns0 turns1] K0(9) K1(9) T_0to1(16), or name0 name1 K0(9) K1(9) R(9) t(3)"
 
 
@@ -66,14 +68,15 @@ def read_pose_pairs(source: Path, images: Path | None = None) -> list[PosePair]:
 def read_image_pairs(source: Path, images: Path | None = None) -> Sequence[ImagePair]:
     """A list of `name0 name1` as hloc's, or a pose list, which gives `PosePair`s.
 
-    A score or SuperGlue's two counts of quarter turns may follow the names. The matcher needs neither.
+    A score, a note or SuperGlue's two counts of quarter turns may follow the names. The matcher needs neither.
     """
     rows, root = _open_list(source, "pairs.txt", images)
     if len(rows[0]) > 4:
         return [_pose_pair(row, root) for row in rows]
     for row in rows:
         row.expect((2, 3, 4), "name0 name1, then perhaps a score or turns0 turns1")
-        row.numbers(2)
+        if any(map(_is_image, row.fields[2:])):
+            raise row.error("field 3 or 4 names an image too; each pair needs a line of its own")
     return [ImagePair(root, *_names(row, root)) for row in rows]
 
 
@@ -105,21 +108,19 @@ def _open_list(source: Path, usual_name: str, images: Path | None) -> tuple[list
     """A list's rows and the folder that its names are relative to: `images`, `images/` beside it, or its own."""
     path = source / usual_name if source.is_dir() else source
     rows = read_table(path)
-    if len(rows) > 1 and _is_header(rows[0], rows[1]):
-        del rows[0]
+    del rows[: next((index for index, row in enumerate(rows[:_LONGEST_HEADING]) if _holds_data(row)), 0)]
     beside = path.parent / "images"
     in_own_folder = (path.parent / rows[0].fields[0].replace("\\", "/")).is_file()
     return rows, images or (beside if beside.is_dir() and not in_own_folder else path.parent)
 
 
-def _is_header(first: Row, second: Row) -> bool:
-    """Column names hold no number and no image's name, and stand above a line that holds one or the other."""
+def _is_image(name: str) -> bool:
+    return Path(name).suffix.lower() in IMAGE_SUFFIXES
 
-    def has_data(row: Row) -> bool:
-        is_image = (Path(field).suffix.lower() in IMAGE_SUFFIXES for field in row.fields)
-        return any(is_image) or any(map(row.is_number, range(len(row))))
 
-    return has_data(second) and not has_data(first) and len(first) >= min(len(second), 3)
+def _holds_data(row: Row) -> bool:
+    is_file = os.path.isfile(row.path.parent / row.fields[0])
+    return is_file or any(map(_is_image, row.fields)) or sum(map(row.is_number, range(len(row)))) > 3
 
 
 def _existing(row: Row, index: int, root: Path) -> str:

@@ -24,6 +24,7 @@ _MARKS = (
 _QUOTED = r'"(?:[^"]|"")*"'
 _BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^#]|(?<=[^\s,;])#)*")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_SPREADSHEET_ERROR = re.compile(r'[\s"]*(#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?))')
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -103,8 +104,10 @@ def read_table(path: str | Path, *, header: bool = False, comments: str = "#") -
     """
     rows = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
+        if error := _SPREADSHEET_ERROR.match(line):  # It would pass for a comment.
+            raise Row(Path(path), number, ()).error(f"field 1 is the spreadsheet error {error[1]}")
         row = _split(Path(path), number, "" if line.lstrip().startswith(tuple(comments)) else line)
-        if row.fields and row.fields != ("sep=",):
+        if row.fields and row.fields != ("sep=",) and not line.startswith("```"):
             rows.append(row)
     if header and len(rows) > 1 and _is_header(rows[0], rows[1:]):
         del rows[0]

@@ -26,6 +26,11 @@ _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _BaseLoader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 UNTAGGED = "?"
+_CAUSES = {  # Of a syntax error on such a line, which the parser would not name.
+    r" *\t": "it is indented with a tab; use spaces",
+    "```": "remove this line of Markdown",
+    f"[^#]*{UNDECODED}": "this is not UTF-8 text; save the file as UTF-8",
+}
 
 
 class _NodeLoader(_BaseLoader):
@@ -34,6 +39,10 @@ class _NodeLoader(_BaseLoader):
 
 def load_document(text: str) -> Any:
     """The one document that is not empty, or None."""
+    for event in yaml.parse(text, _BaseLoader) if UNDECODED in text else ():
+        if UNDECODED in getattr(event, "value", ""):
+            problem = "this is not UTF-8 text; save the file as UTF-8"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
     documents = [document for document in yaml.load_all(text, _SafeLoader) if document not in (None, "")]
     if len(documents) > 1:
         raise yaml.YAMLError(f"it holds {len(documents)} documents, separated by ---, where one is expected")
@@ -61,9 +70,10 @@ def read_yaml(path: str | Path, parse: Callable[[str], Any] = load_document) -> 
 
 def parse_yaml(text: str, source: str | Path, parse: Callable[[str], Any] = load_document) -> Any:
     """As `read_yaml`, for text that errors call `source`."""
-    text = re.sub("[\udc80-\udcff]", UNDECODED, text)
+    text = re.sub("[\udc80-\udcff\x80-\x9f]", UNDECODED, text)  # A legacy code page also decodes to control codes.
     text = re.sub(r"(?m)^%YAML:.*", "", text)  # OpenCV's spelling of the directive.
     text = re.sub(r"(?m)^ *\t[ \t]*(?=#|$)", "", text)  # Valid before a comment or on an empty line, but refused.
+    text = re.sub("(?m)(?:^|(?<=:))[ \xa0]+", lambda gap: " " * len(gap[0]), text)  # No-break spaces, from a web page.
     try:
         _check_limits(text, source)
         return parse(text)
@@ -72,8 +82,8 @@ def parse_yaml(text: str, source: str | Path, parse: Callable[[str], Any] = load
     except (yaml.YAMLError, ValueError, OverflowError) as error:  # The last two: a date or number that cannot be.
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        if mark and "\t" in re.split(r"\S", text.split("\n")[min(mark.line, text.count("\n"))])[0]:
-            problem = "it is indented with a tab; use spaces"
+        line = text.split("\n")[min(mark.line, text.count("\n"))] if mark else ""
+        problem = next((cause for pattern, cause in _CAUSES.items() if re.match(pattern, line)), problem)
         raise InputError(f"{source}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from error
 
 

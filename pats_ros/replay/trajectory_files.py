@@ -20,8 +20,9 @@ LAYOUTS = {
     "euroc": "nanoseconds x y z qw qx qy qz ...",
 }
 MARKER = "vicon"
-"""The layout of EuRoC's motion-capture files: they have no more fields than the pose, and track a marker."""
+"""The layout of EuRoC's motion-capture files: they have no velocity, and track a marker."""
 
+_LONGEST_HEADING = 8  # Lines of titles and column names, besides comments.
 _NANOSECONDS_FROM = 1e14  # Three million years in seconds, and a day in nanoseconds.
 _NANOSECONDS = {"s": 10**9, "sec": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _METRES = {"cm": 0.01, "mm": 0.001}
@@ -42,6 +43,7 @@ class _Columns:
     fraction: int | None = None
     """Where the nanoseconds are, if a stamp has two columns."""
     metres: float = 1.0
+    of_euroc: bool = False
 
 
 _FIXED = {"tum": _Columns((1, 2, 3, 4, 5, 6, 7)), "euroc": _Columns((1, 2, 3, 5, 6, 7, 4), nanoseconds=1)}
@@ -51,11 +53,17 @@ def read_trajectory(
     path: Path, layout: str | None, image_stamps: Callable[[], Sequence[int]], warn: Callable[[str], None]
 ) -> tuple[Trajectory, str]:
     """The trajectory and its layout, which is detected if None. KITTI's lines take the stamps of the images."""
-    rows = read_table(path, header=True, comments="#%")
-    heading = read_text(path).split("\n", rows[0].line - 1)[:-1]
-    named = next(filter(None, (_named_columns(line, rows[0]) for line in reversed(heading))), None)
+    rows = read_table(path, comments="#%")
+    start = next(
+        (n for n, row in enumerate(rows[:_LONGEST_HEADING]) if sum(map(row.is_number, range(len(row)))) > 2), 0
+    )
+    heading = read_text(path).split("\n", rows[start].line - 1)[:-1]
+    named = next(filter(None, (_named_columns(line, rows[start]) for line in reversed(heading))), None)
+    if start > 1 and not _named_columns(heading[rows[start - 1].line - 1], rows[start]):
+        raise rows[start - 1].error("expected the columns' names here, with any unit in brackets, such as x [mm]")
+    rows = rows[start:]
     if named and not layout:
-        is_euroc = named.pose == _FIXED["euroc"].pose and _time_unit(named, rows[0]) == 1
+        is_euroc = named.of_euroc or (named.pose == _FIXED["euroc"].pose and _time_unit(named, rows[0]) == 1)
         layout, columns = "euroc" if is_euroc else "tum", named
     else:
         layout = layout or _detect(rows, "\n".join(heading))
@@ -67,6 +75,12 @@ def read_trajectory(
         if len(stamps) != len(poses):
             warn(f"{path.name} has {len(poses)} poses for {len(stamps)} images; they were paired from the first on")
     else:
+        tracked = [row for row in rows if not any(row.fields[n].lower().lstrip("-") == "nan" for n in columns.pose)]
+        if 0 < len(tracked) < len(rows):
+            warn(
+                f"{path.name}: {len(rows) - len(tracked)} lines hold NaN, as where tracking is lost, and were left out"
+            )
+            rows = tracked
         columns = replace(columns, nanoseconds=_time_unit(columns, rows[0]))
         poses, stamps = [_quaternion_values(row, columns) for row in rows], [_stamp(row, columns) for row in rows]
         if 2 * len(set(stamps)) < len(stamps):
@@ -74,7 +88,7 @@ def read_trajectory(
     trajectory = Trajectory()
     for stamp, values in zip(stamps, poses, strict=False):
         trajectory.add(stamp, values)
-    return trajectory, MARKER if layout == "euroc" and len(rows[0]) == 8 else layout
+    return trajectory, MARKER if layout == "euroc" and len(rows[0]) < 11 else layout
 
 
 def _named_columns(line: str, first: Row) -> _Columns | None:
@@ -92,7 +106,8 @@ def _named_columns(line: str, first: Row) -> _Columns | None:
     if time is None or len(pose) < 7 or len(names) > len(first) or (len(names) < len(first) and time):
         return None
     unit = _NANOSECONDS.get(units[time] or re.split("[._]", names[time])[-1])
-    return _Columns(pose, time, unit, column(r"(.*[._/])?n(ano)?secs?"), _METRES.get(units[pose[0]], 1.0))
+    fraction, metres = column(r"(.*[._/])?n(ano)?secs?"), _METRES.get(units[pose[0]], 1.0)
+    return _Columns(pose, time, unit, fraction, metres, of_euroc=names[pose[0]] == "p_rs_r_x")
 
 
 def _detect(rows: list[Row], heading: str) -> str:

@@ -58,11 +58,13 @@ def test_a_bad_line_is_named(tmp_path, line, problem):
 
 
 def test_a_list_of_names_gives_each_pair_once(tmp_path):
-    scene = read_scene(listing(tmp_path, "left,right", "1.png,0.png", "0.png,1.png", "2.png,2.png", "1.png,3.png"))
+    scene = read_scene(
+        listing(tmp_path, "My pairs", "left,right", "1.png,0.png", "0.png,1.png", "2.png,2.png", "1.png,3.png")
+    )
     assert scene.pairs == [("1.png", "0.png"), ("1.png", "3.png")]
 
 
-@pytest.mark.parametrize("ends", [(" 0 0", " 1 3"), (" 0.93", " 0.5"), ("", " 0 0"), (" 0 0", "")])
+@pytest.mark.parametrize("ends", [(" 0 0", " 1 3"), (" 0.93", " 0.5"), (" day", " night"), ("", " 0 0"), (" 0 0", "")])
 def test_turns_or_a_score_may_follow_the_names(tmp_path, ends):
     scene = read_scene(listing(tmp_path, "0.png 1.png" + ends[0], "1.png 2.png" + ends[1]))
     assert scene.pairs == [("0.png", "1.png"), ("1.png", "2.png")]

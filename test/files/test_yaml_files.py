@@ -12,7 +12,7 @@ def laughs(levels, first, item):
 @pytest.fixture
 def read(tmp_path):
     def write_and_read(text):
-        (tmp_path / "a.yaml").write_text(text)
+        (tmp_path / "a.yaml").write_text(text, errors="surrogateescape")
         return read_yaml(tmp_path / "a.yaml")
 
     return write_and_read
@@ -23,6 +23,7 @@ def read(tmp_path):
     [
         "a: [1, 2]\t# why\n\t# more\n\t\nb:\t[1,\t2]\t",
         "%YAML:1.0\n---\na: [1, 2]\nb: [1, 2]\n---\n",
+        "a:\xa0[1, 2]  # caf\udce9\nb:\n\xa0\xa0[1, 2]",
         "a: &same [1, 2]\nb: *same",
         "<<: {a: [1, 2]}\nb: [1, 2]",
     ],
@@ -40,6 +41,7 @@ BAD = {
     "deep by aliases": (laughs(100, "[1]", "[@]"), "64 levels"),
     "cycle": ("a: &a [1, *a]", "its own anchor"),
     "large": ("#" * (8 * 2**20 + 1), "8 MiB"),
+    "code page": ("a: 1  # caf\udce9\nb: caf\udce9", "line 2.*save the file as UTF-8"),
     "date": ("a: 2020-13-45", "not valid YAML"),
     "tab": ("a:\n\tb: 1", "line 2.*indented with a tab"),
     "documents": ("a: 1\n---\na: 2", "2 documents"),

@@ -115,8 +115,9 @@ def test_every_format_gives_the_same_camera_however_it_is_spelt(read, kind):
     text, d = PINHOLES[kind], () if "kitti" in kind else D
     windows = text.replace("\n", "\r\n").encode("utf-8-sig")
     commented = text.replace("\n", " # f\xfcr mich\n\n").encode("latin-1")
-    tabs = text.replace("  ", "\t").replace(": ", ":\t").encode("utf-16")
-    for content in (text, windows, commented, tabs):
+    tabs = text.replace("   ", "\t").replace("  ", "\t").replace(": ", ":\t").encode("utf-16")
+    one_tab = text.replace("\n   dt", "\n\tdt", 1)
+    for content in (text, windows, commented, tabs, one_tab):
         assert camera_from_info(read(content)[0], SIZE) == Camera(K, *SIZE, d)
 
 

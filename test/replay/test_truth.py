@@ -190,6 +190,10 @@ def test_every_file_format_gives_the_same_truth_however_it_is_spelt(relative, tm
         ("", "{s} {x} {y} {z} {qx} {qy} {qz} {qw} 1 2 3 4"),
         ("# timestamp(s) tx ty tz qx qy qz qw " + "P " * 9, "{s} {x} {y} {z} {qx} {qy} {qz} {qw}" + " 0" * 9),
         ("# format: time x y z qx qy qz qw", "{s} {x} {y} {z} {qx} {qy} {qz} {qw}"),
+        (
+            "Take 3\nexported today\n\ntime x y z qx qy qz qw\n0" + " nan" * 3 + " 0 0 0 1",
+            "{s} {x} {y} {z} {qx} {qy} {qz} {qw}",
+        ),
         ("frame,time,qw,qx,qy,qz,x,y,z,state", "7,{s},{qw},{qx},{qy},{qz},{x},{y},{z},ok"),
         ("t [us],x [mm],y [mm],z [mm],q_x,q_y,q_z,q_w", "{us},{x}e3,{y}e3,{z}e3,{qx},{qy},{qz},{qw}"),
         ("sec nanosec px py pz qx qy qz qw", "{sec} {nanosec} {x} {y} {z} {qx} {qy} {qz} {qw}"),
@@ -201,7 +205,7 @@ def test_every_file_format_gives_the_same_truth_however_it_is_spelt(relative, tm
             "5,{us}000,world,{x},{y},{z},{qx},{qy},{qz},{qw}",
         ),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_columns_are_taken_by_their_names_and_further_ones_are_left(relative, tmp_path, heading, fields):
     lines = [heading]
@@ -241,6 +245,8 @@ def read(path, text, layout=None):
         ("-1 0 0 0 0 0 0 1\n", "line 1: -1 is not a time"),
         (KITTI + line(*range(12)), "line 3: .* not a rotation"),
         (VICON, "line 1: .*--truth-format"),
+        (TUM + "#N/A 0 0 0 0 0 0 1", "line 10: field 1 is the spreadsheet error"),
+        ("t x y z qx qy qz qw\ns mm mm mm - - - -\n" + TUM, "line 2: expected the columns' names"),
         ("1 2 3 4 5\n", "line 1: expected 8 fields .TUM., 12 .KITTI. or 17"),
         ("1.40372E+09 0 0 0 0 0 0 1\n" * 5, "rounded"),
     ],

@@ -40,7 +40,8 @@ def read_mount(path: Path) -> Floats:
 
 def _documents(path: Path) -> list[Section]:
     # OpenCV's reader allows what YAML does not: tabs as indentation, and no space after a key's colon.
-    text = read_text(path, MAX_BYTES).expandtabs(2).replace("\N{NO-BREAK SPACE}", " ")
+    text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    text = text.expandtabs(min(8, *map(len, re.findall(r"(?m)^ +(?=\w+:)", text) or ["  "])))
     text = re.sub(r"(?m)^( *[A-Za-z][\w.]*):(?=\S)", r"\1: ", text)
     sections = [Section(path, node) for node in parse_yaml(text, path, compose_documents)]
     if not (sections := [section for section in sections if list(section)]):
