@@ -70,6 +70,11 @@ class Masks:
                 self._cameras.clear()
             self._learning = learning
 
+    def check(self, stream: int, size: tuple[int, int]) -> None:
+        """Raise InputError if the stream's file is not of the shape of images with this width and height."""
+        if (given := self._given[stream]) is not None:
+            checked_mask(given, size, f"mask{stream} ({self._paths[stream]})")
+
     def of(self, frame: Frame, stream: int | None = None, *, learn: bool = False) -> Mask | None:
         """A frame's mask: the same array for as long as it holds. Raises InputError if the file has another shape.
 
@@ -82,8 +87,7 @@ class Masks:
                 stream = int(known == [False, True])
             key, given = (stream, frame.frame_id, *size), self._given[stream]
             if key not in self._cameras:
-                if given is not None:
-                    checked_mask(given, size, f"mask{stream} ({self._paths[stream]})")
+                self.check(stream, size)
                 self._cameras[key] = MaskLearner(), CameraMask(stream, frame.frame_id, size, given)
                 if len(self._cameras) > MOST_CAMERAS:
                     self._cameras.popitem(last=False)

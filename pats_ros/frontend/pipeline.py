@@ -24,15 +24,15 @@ class Pipeline:
     """One thread matches. Any other may call `configure` and use `keyframes` and `masks` meanwhile.
 
     Bad input and lack of memory fail their pair, with the reason in its result. Without `settings`, the matcher keeps
-    its preset. A mask file that cannot be read is an InputError at once.
+    its preset. Without `masks`, it reads those that the settings name, and raises InputError if it cannot.
     """
 
-    def __init__(self, matcher: ImageMatcher, settings: Settings | None = None) -> None:
+    def __init__(self, matcher: ImageMatcher, settings: Settings | None = None, masks: Masks | None = None) -> None:
         self._matcher = matcher
         self._settings = settings or Settings(preset=matcher.preset)
         self._sequence: Sequence | None = None
         self._mirrors = MirrorSearch()
-        self.masks = Masks(self._settings)
+        self.masks = masks or Masks(self._settings)
         self.keyframes: KeyframeStore = _WatchedStore(self._settings.keyframe_store_mb << 20, self.masks)
 
     @property

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from pats_ros.drawing import draw_matches
 from pats_ros.matching.matches import Matches
@@ -38,8 +39,15 @@ class Exhibit:
             return None
         points = message.points0.reshape(-1, 2), message.points1.reshape(-1, 2)
         inliers = None if self.pair.pose.status == Status.UNCALIBRATED else message.inliers.astype(bool)
-        drawn = draw_matches(*images, Matches(*points, message.confidence, message.scale), inliers)
-        return cv2.imencode(".jpg", np.ascontiguousarray(drawn[..., ::-1]), [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
+        drawn = draw_matches(
+            *images, Matches(*points, message.confidence, message.scale), inliers, masks=self.pair.masks
+        )
+        return jpeg(drawn)
+
+
+def jpeg(picture: NDArray[np.uint8]) -> bytes:
+    """The file of an RGB picture."""
+    return cv2.imencode(".jpg", np.ascontiguousarray(picture[..., ::-1]), [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
 
 
 class Gallery:

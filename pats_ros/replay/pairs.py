@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pats_ros.frontend.masks import CameraMask
+from pats_ros.geometry.arrays import Mask
 from pats_ros.replay.truth import Rig
 
 
@@ -21,6 +24,22 @@ class Pair:
     matches: Any = None
     """The Matches message, where it is at hand."""
     images: tuple[NDArray[np.uint8], NDArray[np.uint8]] | None = None
+    masks: tuple[Mask | None, Mask | None] = (None, None)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedMask:
+    """A camera's mask at the end of a run."""
+
+    file: str
+    mask: CameraMask
+    image: NDArray[np.uint8] | None
+    """The camera's last."""
+
+    def facts(self, folder: str) -> dict[str, Any]:
+        """The summary's entry."""
+        shares = {"masked_share": self.mask.masked_share, "learned_share": self.mask.learned_share}
+        return {"parameter": f"mask{self.mask.stream}", "file": f"{folder}/{self.file}", **shares}
 
 
 class ResultSource(Protocol):
@@ -36,6 +55,9 @@ class ResultSource(Protocol):
 
     def illustrate(self, pairs: list[Pair]) -> None:
         """Give these pairs their matches and images, where they lack them and the bag has them."""
+
+    def save_masks(self, folder: Path) -> list[SavedMask]:
+        """Write the masks that were in use at the end into a new folder, if there are any."""
 
     def facts(self) -> dict[str, Any]:
         """The summary's entries on where the pairs came from. Known once `pairs` has ended."""

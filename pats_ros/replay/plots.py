@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from pats_ros.geometry.arrays import Floats
 from pats_ros.replay.scoring import Columns
@@ -30,7 +31,10 @@ def errors(columns: Columns) -> bytes:
         if len(columns.known(f"{name}_error_deg")):
             axes.plot(_time(columns), columns[f"{name}_error_deg"].clip(1e-3), ".", color=colour, label=name)
     axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("{x:g}" if high < 3 * low else NullFormatter())
     return _finish(figure, axes)
 
 
@@ -63,8 +67,8 @@ def _time(columns: Columns) -> Floats:
 
 
 def _chart(across: str, up: str, height: float = 2.8) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(9, height), dpi=130)
-    axes = figure.add_axes((0.085, 0.5 / height, 0.9, 1 - 0.85 / height), xlabel=across, ylabel=up)
+    figure = Figure(figsize=(9, height), dpi=130, layout="constrained")  # Ticks of any width leave the label room.
+    axes = figure.add_subplot(xlabel=across, ylabel=up)
     axes.grid(color="#e6e8eb")
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

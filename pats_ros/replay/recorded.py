@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -15,7 +16,7 @@ from pats_ros.frontend.messages import stamp_ns
 from pats_ros.frontend.outgoing import Source
 from pats_ros.replay.bag import Bag
 from pats_ros.replay.message_types import IMAGES, MATCHES, RELATIVE_POSE
-from pats_ros.replay.pairs import Pair
+from pats_ros.replay.pairs import Pair, SavedMask
 from pats_ros.replay.topics import Topics, find_topics, is_rectified
 from pats_ros.replay.truth import Rig
 
@@ -63,6 +64,10 @@ class RecordedPairs:
         for index, pair in enumerate(pairs):
             with suppress(KeyError, InputError):
                 pair.images = decode_image(found[index, 0]), decode_image(found[index, 1])
+
+    def save_masks(self, folder: Path) -> list[SavedMask]:
+        """The node's masks are not in its results."""
+        return []
 
     def facts(self) -> dict[str, Any]:
         topics = {"relative_pose": self._topic}

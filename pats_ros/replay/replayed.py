@@ -6,7 +6,7 @@ import math
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,10 @@ from tqdm import tqdm
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.calibration import stereo_transform
+from pats_ros.frontend.decoding import decode_image
 from pats_ros.frontend.engines import load_matcher
+from pats_ros.frontend.frame import Frame
+from pats_ros.frontend.masks import Masks
 from pats_ros.frontend.messages import stamp_ns, view_from_message
 from pats_ros.frontend.outgoing import matches_fields, pose_fields
 from pats_ros.frontend.pairing import Group, StreamPairer
@@ -23,10 +26,10 @@ from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
 from pats_ros.frontend.streams import StreamProcessor, stream_inputs
 from pats_ros.replay.bag import Bag, Message
-from pats_ros.replay.calibration_files import read_calibrations
+from pats_ros.replay.calibration_files import calibrated_topics
 from pats_ros.replay.message_types import MATCHES, RELATIVE_POSE, build
-from pats_ros.replay.pairs import Pair
-from pats_ros.replay.topics import Topics, find_topics, is_rectified
+from pats_ros.replay.pairs import Pair, SavedMask
+from pats_ros.replay.topics import Topics, is_rectified
 from pats_ros.replay.truth import Rig
 from pats_ros.status import Status
 
@@ -52,11 +55,10 @@ class ReplayedPairs:
         self._bag, self._options = bag, options
         self._recent: dict[str, deque[Any]] = defaultdict(lambda: deque(maxlen=_QUEUE_SIZE))
         self.problem: str | None = None
-        self._from_files = {
-            f"camera_info{i}": camera for i, camera in enumerate(read_calibrations(options.calibrations))
-        }
-        wanted = replace(options.topics, **dict.fromkeys(self._from_files, "none"))
-        found = asdict(find_topics(bag, wanted, options.settings.rectified))
+        topics, self._from_files = calibrated_topics(
+            bag, options.topics, options.calibrations, options.settings.rectified
+        )
+        found = asdict(topics)
         self._topics: dict[str, str] = {role: topic for role, topic in found.items() if topic}
         # A CameraInfo that was recorded after the first images is theirs too.
         firsts = {role: bag.first(topic) for role, topic in self._topics.items()}
@@ -73,12 +75,16 @@ class ReplayedPairs:
         used = {*self._inputs, *(name.replace("image", "camera_info") for name in self._inputs)}
         self._topics = {role: topic for role, topic in self._topics.items() if role in used}
         self._pairer = StreamPairer([self._topics[r] for r in self._inputs], self._settings.sync_slop, _QUEUE_SIZE)
-        in_imu = self._from_files["camera_info0"].in_imu if self._from_files else None
+        in_imu = getattr(self._from_files.get("camera_info0"), "in_imu", None)
         self.rig = Rig(firsts["image0"].header.frame_id, self._topics["image0"], left_to_right, in_imu)
         self._frames, self._unstamped, self._seconds = 0, 0, 0.0
+        self._masks = Masks(self._settings)
+        self._last_frames: tuple[Frame, Frame] | None = None
+        for stream in range(1 + (self.mode == "pair")):
+            self._check_mask(stream, firsts[f"image{stream}"])
 
     def pairs(self, progress: bool) -> Iterator[Pair]:
-        processor = StreamProcessor(Pipeline(load_matcher(self._settings), self._settings))
+        processor = StreamProcessor(Pipeline(load_matcher(self._settings), self._settings, self._masks))
         for group in self._groups(progress):
             messages = {role: message.content for role, message in zip(self._inputs, group.messages, strict=True)}
             started = time.perf_counter()
@@ -90,11 +96,19 @@ class ReplayedPairs:
             if result is not None:
                 pose = build(RELATIVE_POSE, pose_fields(result, latency=time.perf_counter() - started))
                 images = result.frames and (result.frames[0].image, result.frames[1].image)
-                yield Pair(max(m.time for m in group.messages), pose, build(MATCHES, matches_fields(result)), images)
+                matches, self._last_frames = build(MATCHES, matches_fields(result)), result.frames or self._last_frames
+                yield Pair(max(m.time for m in group.messages), pose, matches, images, result.masks)
         self._review_pairing()
 
     def illustrate(self, pairs: list[Pair]) -> None:
         """Replayed pairs come with their images."""
+
+    def save_masks(self, folder: Path) -> list[SavedMask]:
+        saved = []
+        for path, mask in zip(self._masks.save(folder), self._masks.current().values(), strict=True):
+            frame = self._last_frames and self._last_frames[mask.stream if self.mode == "pair" else 1]
+            saved.append(SavedMask(path.name, mask, frame.image if frame and frame.frame_id == mask.frame_id else None))
+        return saved
 
     def facts(self) -> dict[str, Any]:
         frames = {
@@ -112,6 +126,15 @@ class ReplayedPairs:
             "frames": frames,
             "settings": asdict(self._settings),
         }
+
+    def _check_mask(self, stream: int, first: Any) -> None:
+        """A mask of another shape would fail every pair, so it stops the run before it starts."""
+        try:
+            size = decode_image(first).shape[1::-1] if getattr(self._settings, f"mask{stream}") else None
+        except InputError:  # That pair will fail with the cause.
+            return
+        if size:
+            self._masks.check(stream, (size[0], size[1]))
 
     def _settle_settings(self) -> Settings:
         settings, stated, image0 = self._options.settings, self._options.stated, self._topics["image0"]

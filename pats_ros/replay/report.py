@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import base64
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from pats_ros.drawing import draw_mask
 from pats_ros.frontend.messages import stamp_ns
 from pats_ros.geometry import PoseKind
 from pats_ros.replay import plots, scoring
-from pats_ros.replay.gallery import Exhibit, Gallery
+from pats_ros.replay.gallery import Exhibit, Gallery, jpeg
 from pats_ros.replay.odometry import Odometry
+from pats_ros.replay.pairs import SavedMask
 from pats_ros.replay.scoring import Columns, code_name
 from pats_ros.replay.trajectory import seconds_text
 
 
-def render_report(summary: dict[str, Any], columns: Columns, odometry: Odometry, gallery: Gallery) -> str:
+def render_report(
+    summary: dict[str, Any], columns: Columns, odometry: Odometry, gallery: Gallery, masks: Sequence[SavedMask] = ()
+) -> str:
     """The page. Every value is escaped, so names from the bag stay text."""
     charts: dict[str, bytes] = {}
     if summary["pairs"]:
@@ -37,7 +42,13 @@ def render_report(summary: dict[str, Any], columns: Columns, odometry: Odometry,
     template = environment.from_string(Path(__file__).with_name("report.html.j2").read_text("utf-8"))
     groups = {"Best pairs": gallery.best, "Worst pairs": gallery.worst}
     pictures = {title: [_described(exhibit) for exhibit in exhibits] for title, exhibits in groups.items() if exhibits}
-    return template.render(summary, charts=charts, pictures=pictures, limits=scoring)
+    drawn = [_mask_picture(each) for each in masks]
+    return template.render(summary, charts=charts, pictures=pictures, mask_pictures=drawn, limits=scoring)
+
+
+def _mask_picture(saved: SavedMask) -> bytes | None:
+    usable = saved.mask.usable
+    return None if saved.image is None or usable is None else jpeg(draw_mask(saved.image, usable, 960))
 
 
 def _figure(value: float | None) -> str:

@@ -19,9 +19,10 @@ from pats_ros.replay.pairs import ResultSource
 from pats_ros.replay.recorded import RecordedPairs
 from pats_ros.replay.report import render_report
 from pats_ros.replay.scoring import score
-from pats_ros.replay.summary import Tally, verdict
+from pats_ros.replay.summary import Tally
 from pats_ros.replay.trajectory import seconds_text
 from pats_ros.replay.truth import Truth
+from pats_ros.replay.verdict import verdict
 
 REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS = (
     "report.html",
@@ -30,20 +31,22 @@ REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS = (
     "trajectory.tum",
     "results_bag",
 )
+MASKS = "saved_masks"
 
 
 def check_destination(out: Path, inputs: Iterable[Path]) -> None:
     """Refuse a folder that cannot be written, or in which a result would take the place of an input."""
     check_writable(out, folder=True)
     for path in inputs:
-        if any(path.resolve().is_relative_to(out.resolve() / n) for n in (REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS)):
+        names = REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS, MASKS
+        if any(path.resolve().is_relative_to(out.resolve() / name) for name in names):
             raise InputError(f"the results would replace the input {path}; give another --out")
 
 
 def evaluate(bag: Bag, source: ResultSource, truth: Truth, out: Path, progress: bool = False) -> dict[str, Any]:
     """Score every pair of the source, write the results into `out`, and return the summary."""
     tally, gallery = Tally(), Gallery()
-    with atomic_folder(out, replaces=[RESULTS]) as folder, ExitStack() as files:
+    with atomic_folder(out, replaces=[RESULTS, MASKS]) as folder, ExitStack() as files:
         table = PairTable(files.enter_context((folder / TABLE).open("w", encoding="utf-8", newline="")))
         odometry = Odometry(files.enter_context((folder / TRAJECTORY).open("w", encoding="utf-8")), truth)
         record = None if isinstance(source, RecordedPairs) else files.enter_context(results_bag(folder / RESULTS))
@@ -54,9 +57,10 @@ def evaluate(bag: Bag, source: ResultSource, truth: Truth, out: Path, progress: 
                 pair.pose.source == Source.STREAM,
             )
             two_cameras = (streamed and source.mode == "pair") or header0.frame_id != header1.frame_id
-            errors = score(pair.pose, truth.relative_pose(header0, header1, two_cameras))
+            true_pose = truth.relative_pose(header0, header1, two_cameras)
+            errors = score(pair.pose, true_pose)
             table.add(index, pair.pose, errors)
-            tally.add(pair.time, pair.pose, errors)
+            tally.add(pair.time, pair.pose, errors, true_pose)
             gallery.add(Exhibit(index, pair, errors))
             if streamed and source.mode == "sequence":
                 odometry.add(pair.pose)
@@ -64,9 +68,11 @@ def evaluate(bag: Bag, source: ResultSource, truth: Truth, out: Path, progress: 
                 record(pair)
 
         source.illustrate([exhibit.pair for exhibit in gallery.best + gallery.worst])
+        masks = source.save_masks(folder / MASKS)
         summary = _summarize(bag, source, truth, tally, odometry)
+        summary["masks"] = [mask.facts(MASKS) for mask in masks]
         write_json(folder / SUMMARY, summary)
-        page = render_report(summary, tally.columns, odometry, gallery)
+        page = render_report(summary, tally.columns, odometry, gallery, masks)
         (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
     return summary
 

@@ -1,4 +1,4 @@
-"""The figures of summary.json, and the verdict that they add up to."""
+"""The figures of summary.json."""
 
 from __future__ import annotations
 
@@ -10,12 +10,10 @@ import numpy as np
 
 from pats_ros.evaluation import metrics
 from pats_ros.geometry import PoseKind
+from pats_ros.geometry.arrays import Floats
+from pats_ros.replay.biases import Biases
 from pats_ros.replay.scoring import Columns, Errors, code_name
 from pats_ros.status import Status
-
-# A run is good if it meets both of the first pair of limits, and poor if it misses either of the second.
-_GOOD_ACCEPTED, _GOOD_WRONG = 0.8, 0.03
-_POOR_ACCEPTED, _POOR_WRONG = 0.5, 0.1
 
 
 class Tally:
@@ -25,14 +23,20 @@ class Tally:
         self.columns = Columns()
         self._statuses: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
+        self._biases = Biases()
+        self._not_metric: dict[str, Any] | None = None
 
-    def add(self, time: int, message: Any, errors: Errors) -> None:
+    def add(self, time: int, message: Any, errors: Errors, truth: Floats | None = None) -> None:
+        self._biases.add(message, truth)
         figures = {name: getattr(message, name) for name in ("kind", "matches", "inliers")}
         times = {f"{name}_ms": 1000 * getattr(message, f"{name}_seconds") for name in ("latency", "match", "pose")}
         self.columns.add(time=time / 1e9, **figures, **times, **asdict(errors))
         if not message.kind:
             self._statuses[status := code_name(Status, message.status)] += 1
             self._examples.setdefault(status, message.reason)
+        elif message.reason:
+            self._not_metric = self._not_metric or {"pairs": 0, "example": message.reason.removeprefix("not metric: ")}
+            self._not_metric["pairs"] += 1
 
     def counts(self) -> dict[str, Any]:
         kinds, pairs = self.columns["kind"], len(self.columns)
@@ -44,6 +48,7 @@ class Tally:
             "accept_rate": accepted / pairs if pairs else None,
             "kinds": {kind.name: int((kinds == kind).sum()) for kind in PoseKind},
             "refusals": refusals,
+            "not_metric": self._not_metric,
             "matches": self._spread("matches"),
             "inliers": self._spread("inliers"),
         }
@@ -61,6 +66,7 @@ class Tally:
             "wrong": int(self.columns.known("wrong").sum()),
             "inside_gate": int(self.columns.known("inside_gate").sum()),
             **{name: self._spread(name) for name in names},
+            **self._biases.summary(),
             "auc": {str(limit): metrics.error_auc(worst, limit) for limit in (5, 10, 20)},
         }
 
@@ -71,43 +77,3 @@ class Tally:
         if not len(values := self.columns.known(name)):
             return None
         return dict(zip(("median", "p95", "max"), np.percentile(values, (50, 95, 100)).tolist(), strict=True))
-
-
-def verdict(summary: dict[str, Any], problem: str | None) -> dict[str, str]:
-    """A level (good, mixed, poor, unverified or none), a headline and the figures behind it."""
-    pairs, accepted, errors = summary["pairs"], summary["accepted"], summary["errors"]
-    if not pairs:
-        lone = "a sequence needs two frames, and the bag has one" if summary["frames"] else "the bag has no results"
-        return _verdict("none", "No pair to match", f"{(problem or lone)[0].upper()}{(problem or lone)[1:]}.")
-    text = f"{accepted} of {pairs} {'pair' if pairs == 1 else 'pairs'} gave a pose."
-    if summary["refusals"]:
-        commonest = summary["refusals"][0]
-        if not accepted and commonest["status"] == Status.UNCALIBRATED.name:
-            text += f" The median pair has {summary['matches']['median']:.0f} matches."
-            return _verdict("none", "Matches only: the camera is uncalibrated", f"{text} Give --calibration for poses.")
-        if summary["accept_rate"] < _GOOD_ACCEPTED:
-            text += f" The commonest refusal: {commonest['example'] or commonest['status']}."
-
-    scored = errors["accepted"] if errors else 0
-    wrong = errors["wrong"] / scored if scored else 0.0
-    if scored:
-        text += f" The truth covers {scored} of them and contradicts {errors['wrong'] or 'none'}."
-        text += f" The median rotation error is {errors['rotation_error_deg']['median']:.2f}°."
-    elif accepted:
-        text += " There is no truth to check the poses against."
-
-    if wrong > _POOR_WRONG:
-        return _verdict("poor", "Many poses disagree with the truth", text)
-    if summary["accept_rate"] < _POOR_ACCEPTED:
-        return _verdict("poor", "Most pairs give no pose", text)
-    if wrong > _GOOD_WRONG:
-        return _verdict("mixed", "Some poses disagree with the truth", text)
-    if summary["accept_rate"] < _GOOD_ACCEPTED:
-        return _verdict("mixed", "Many pairs give no pose", text)
-    if not scored:
-        return _verdict("unverified", "Poses found, accuracy unchecked", text)
-    return _verdict("good", "The poses agree with the truth", text)
-
-
-def _verdict(level: str, headline: str, text: str) -> dict[str, str]:
-    return {"level": level, "headline": headline, "text": text}

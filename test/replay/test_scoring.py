@@ -15,7 +15,8 @@ from pats_ros.matching.matches import Matches
 from pats_ros.replay.message_types import RELATIVE_POSE, build
 from pats_ros.replay.odometry import Odometry
 from pats_ros.replay.scoring import Errors, score
-from pats_ros.replay.summary import Tally, verdict
+from pats_ros.replay.summary import Tally
+from pats_ros.replay.verdict import verdict
 from support.bags import pose
 
 METRIC, DIRECTION, ROTATION = PoseKind.METRIC, PoseKind.DIRECTION_ONLY, PoseKind.ROTATION_ONLY

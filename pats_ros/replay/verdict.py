@@ -1,0 +1,106 @@
+"""What a run's figures add up to, and the likely cause if the poses are off."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from pats_ros.status import Status
+
+# The most that a good run may have of each fault, and the most that a mixed one may.
+_REFUSED, _WRONG, _STANDSTILLS, _UNSCALED = (0.2, 0.5), (0.03, 0.1), (0.03, 0.1), (0.2, 1.0)
+_SCALE, _DRIFT, _OUTSIDE = (0.04, 0.1), (0.05, 0.15), (0.1, 0.3)
+_SHORTEST = 1.0  # Metres. The drift over a shorter path is mostly the truth's noise.
+_FEWEST_OUTSIDE = 3  # One or two may be glitches of the truth.
+_TURN = 0.1  # The share by which turns must be too large or too small to point to the focal length.
+_ASKEW = 5.0  # Degrees.
+
+
+class _Fault(NamedTuple):
+    severity: int
+    """0 for a good run, 1 for a mixed one and 2 for a poor one."""
+    headline: str
+    figures: str = ""
+
+
+def verdict(summary: dict[str, Any], problem: str | None) -> dict[str, str]:
+    """A level (good, mixed, poor, unverified or none), a headline, the figures behind it, and the likely cause."""
+    pairs, accepted, errors = summary["pairs"], summary["accepted"], summary["errors"]
+    if not pairs:
+        lone = "a sequence needs two frames, and the bag has one" if summary["frames"] else "the bag has no results"
+        return _verdict("none", "No pair to match", f"{(problem or lone)[0].upper()}{(problem or lone)[1:]}.")
+    text = f"{accepted} of {pairs} {'pair' if pairs == 1 else 'pairs'} gave a pose."
+    faults = [_fault((pairs - accepted) / pairs, _REFUSED, "Many pairs give no pose", "Most pairs give no pose")]
+    if summary["refusals"]:
+        commonest = summary["refusals"][0]
+        if not accepted and commonest["status"] == Status.UNCALIBRATED.name:
+            text += f" The median pair has {summary['matches']['median']:.0f} matches."
+            return _verdict("none", "Matches only: the camera is uncalibrated", f"{text} Give --calibration for poses.")
+        if faults[0].severity:
+            text += f" The commonest refusal: {commonest['example'] or commonest['status']}."
+    if unscaled := summary["not_metric"]:
+        figures = f"{unscaled['pairs']} have no scale although there was depth: {unscaled['example']}."
+        faults.append(_fault(unscaled["pairs"] / accepted, _UNSCALED, "The depth gives no scale", figures=figures))
+
+    scored, cause = errors["accepted"] if errors else 0, ""
+    if scored:
+        text += f" The truth covers {scored} of them and contradicts {errors['wrong'] or 'none'}."
+        text += f" The median rotation error is {errors['rotation_error_deg']['median']:.2f}°."
+        untrue = _against_truth(errors, summary.get("trajectory"))
+        cause, faults = _cause(errors) if any(each.severity for each in untrue) else "", untrue + faults
+    elif accepted:
+        text += " There is no truth to check the poses against."
+
+    text = " ".join([text, *(each.figures for each in faults if each.severity and each.figures)])
+    worst = max(faults, key=lambda each: each.severity)
+    if worst.severity:
+        return _verdict(("mixed", "poor")[worst.severity - 1], worst.headline, text, cause)
+    if not scored:
+        return _verdict("unverified", "Poses found, accuracy unchecked", text)
+    return _verdict("good", "The poses agree with the truth", text)
+
+
+def _against_truth(errors: dict[str, Any], trajectory: dict[str, Any] | None) -> list[_Fault]:
+    """The most telling first."""
+    scored, stood, scale = errors["accepted"], errors["false_standstills"], errors["scale"]
+    figures = f"{stood} say that the camera stayed where it was, but it had moved."
+    faults = [_fault(stood / scored, _STANDSTILLS, "The poses miss the camera's motion", figures=figures)]
+    faults.append(
+        _fault(errors["wrong"] / scored, _WRONG, *(f"{n} poses disagree with the truth" for n in ("Some", "Many")))
+    )
+    if scale is not None:
+        figures = f"Distances are {scale:.3g} times the true ones."
+        faults.append(_fault(abs(scale - 1), _SCALE, f"The scale is {abs(scale - 1):.0%} off", figures=figures))
+    if trajectory and (trajectory["length_m"] or 0) >= _SHORTEST:
+        figures = f"The drift is {trajectory['drift_percent']:.1f}% of {trajectory['length_m']:.3g} m."
+        faults.append(_fault(trajectory["drift_percent"] / 100, _DRIFT, "The trajectory drifts", figures=figures))
+    if (outside := scored - errors["inside_gate"]) >= _FEWEST_OUTSIDE:
+        figures = f"{outside} of {scored} lie outside their own 99% bound."
+        faults.append(_fault(outside / scored, _OUTSIDE, "The poses are less certain than they claim", figures=figures))
+    return faults
+
+
+def _cause(errors: dict[str, Any]) -> str:
+    scale, turn, direction = errors["scale"], errors["turn_ratio"], errors["direction_error_deg"]
+    if errors["false_standstills"] > _STANDSTILLS[0] * errors["accepted"]:
+        return "something that moves with the camera fills the view, or the images are frozen; mask it with mask0"
+    if errors["mirrored"]:
+        return "the images are mirrored, since the mirrored poses fit the truth"
+    if turn is not None and abs(turn - 1) > _TURN:
+        return (
+            f"the focal length is wrong, since turns come out {turn:.2f} times their true size; check K and rectified"
+        )
+    if direction and direction["median"] > _ASKEW:
+        return "the truth is in another frame than the camera's optical one (--camera-pose, --truth-frame), or K is off"
+    if scale is not None and abs(scale - 1) > _SCALE[0]:
+        return f"the stereo baseline or the depth's unit is {scale:.3g} times what it should be, or the truth's is off"
+    return "a poor calibration, a rolling shutter, or a truth that is noisy or offset in time"
+
+
+def _fault(value: float, limits: tuple[float, float], headline: str, worse: str = "", figures: str = "") -> _Fault:
+    severity = sum(value > limit for limit in limits)
+    return _Fault(severity, worse if worse and severity > 1 else headline, figures)
+
+
+def _verdict(level: str, headline: str, text: str, cause: str = "") -> dict[str, str]:
+    text = f"{text} Likely cause: {cause}." if cause else text
+    return {"level": level, "headline": headline, "text": text, "cause": cause}
