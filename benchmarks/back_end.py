@@ -6,61 +6,33 @@ Run as `scripts/exec python benchmarks/back_end.py COMMAND --help`. docs/back-en
 from __future__ import annotations
 
 import argparse
-import hashlib
 import sys
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
-from itertools import permutations
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle, permutations
+from math import ceil
 from pathlib import Path
 
 import numpy as np
 from scipy.stats import chi2
 from tqdm import tqdm
 
-from pats_ros import Camera, Matcher, Matches, PatsError, estimate_pose
+from benchmarks.quirks import QUIRKS
+from benchmarks.shots import CachedMatcher, Shot
+from pats_ros import Camera, Matcher, PatsError, estimate_pose
 from pats_ros.errors import InputError
-from pats_ros.files import image_size, read_image, read_matches, read_table, read_yaml, write_matches
+from pats_ros.files import read_image, read_table, read_yaml
 from pats_ros.files.pair_lists import read_pose_pairs, set_name
 from pats_ros.frontend.frame import Frame, RightView
 from pats_ros.frontend.pipeline import Pipeline
-from pats_ros.geometry import Gates, PoseKind, RelativePose, from_quaternion, inverse, pose_error
+from pats_ros.geometry import Gates, PoseKind, RelativePose, covariance, from_quaternion, inverse, pose_error
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.refinement import across
 from pats_ros.matching.presets import PRESETS
-from pats_ros.matching.storage import SHIPPED
 
-
-@dataclass(frozen=True)
-class Picture:
-    path: Path
-    camera: Camera
-
-    @classmethod
-    def of(cls, path: Path, intrinsics: Floats) -> Picture:
-        return cls(path, Camera(intrinsics, *image_size(path)))
-
-
-class Estimator:
-    """Encodes an image once while it is in use, and keeps matches in `--cache` for the same weights and budget."""
-
-    def __init__(self, args: argparse.Namespace, images: int) -> None:
-        self._matcher, self._cache = Matcher(args.preset, args.weights), args.cache
-        self._encode = lru_cache(images)(lambda path: self._matcher.encode(read_image(path)))
-        self._key = hashlib.sha256(Path(args.weights or SHIPPED).read_bytes()).hexdigest() + repr(self._matcher.budget)
-
-    def __call__(self, first: Picture, second: Picture) -> RelativePose:
-        return estimate_pose(self._matches(first.path, second.path), first.camera, second.camera)
-
-    def _matches(self, first: Path, second: Path) -> Matches:
-        name = hashlib.sha256(f"{self._key} {first.resolve()} {second.resolve()}".encode()).hexdigest()[:24]
-        if self._cache and (self._cache / f"{name}.npz").exists():
-            return read_matches(self._cache / f"{name}.npz")
-        matches = self._matcher.match(self._encode(first), self._encode(second))
-        if self._cache:
-            write_matches(self._cache / f"{name}.npz", matches)
-        return matches
+VGA = Camera.pinhole(500, 500, 319.5, 239.5, 640, 480)
+PAIRS_OF_A_CAMERA = 250  # At most, for each simulated camera.
 
 
 @dataclass(frozen=True)
@@ -75,8 +47,8 @@ class Scored:
     @classmethod
     def of(cls, result: RelativePose, truth: Floats) -> Scored:
         """The translation's figures are metres for a metric pose, degrees for a direction, and NaN for a rotation."""
-        pose, covariance = result.pose_1_in_0, result.covariance
-        assert pose is not None and covariance is not None
+        pose, stated = result.pose_1_in_0, result.covariance
+        assert pose is not None and stated is not None
         error, observed, unit = pose_error(pose, truth), np.eye(3), 1.0
         if result.kind == PoseKind.ROTATION_ONLY:
             observed, unit = np.zeros((3, 0)), np.nan
@@ -86,10 +58,10 @@ class Scored:
             towards = observed @ observed.T @ truth[:3, 3]
             error[:3] = angle(pose[:3, 3], truth[:3, 3]) * towards / max(np.linalg.norm(towards), 1e-12)
         basis = np.block([[observed, np.zeros((3, 3))], [np.zeros_like(observed), np.eye(3)]])
-        error, covariance = basis.T @ error, basis.T @ covariance @ basis
-        variances = np.diag(covariance)
+        error, stated = basis.T @ error, basis.T @ stated @ basis
+        variances = np.diag(stated)
         return cls(
-            bool(error @ np.linalg.solve(covariance, error) < chi2.ppf(0.99, len(error))),
+            bool(error @ np.linalg.solve(stated, error) < chi2.ppf(0.99, len(error))),
             (np.degrees(np.linalg.norm(error[-3:])), unit * np.linalg.norm(error[:-3])),
             (np.degrees(variances[-3:].sum() ** 0.5), unit * variances[:-3].sum() ** 0.5),
         )
@@ -130,15 +102,26 @@ def print_table(*rows: Sequence[object]) -> None:
         print("|", " | ".join(map(str, row)), "|")
 
 
+def estimator(args: argparse.Namespace, images: int) -> Callable[[Shot, Shot], RelativePose]:
+    match, gates = CachedMatcher(args.preset, args.weights, args.cache, images), Gates(**dict(args.set))
+    return lambda first, second: estimate_pose(match(first, second), first.camera, second.camera, gates=gates)
+
+
+def posed_shots(source: Path, every: int = 1) -> list[tuple[Shot, Shot, Floats]]:
+    """Each pair, with the true pose of its second camera in its first."""
+    return [
+        (Shot.of(pair.paths[0], pair.k0), Shot.of(pair.paths[1], pair.k1), inverse(pair.t_0to1))
+        for pair in read_pose_pairs(source)[::every]
+    ]
+
+
 def poses(args: argparse.Namespace) -> None:
     """How many right poses pass the gates, how many wrong ones do, and whether the covariance holds the error."""
-    estimate, sets = Estimator(args, 40), {}
+    estimate, sets = estimator(args, 40), {}
+    covariance.NOISE_GAIN = args.noise_gain
     for source in args.sets:
-        pairs = read_pose_pairs(source)[:: args.every]
-        sets[set_name(source)] = [
-            (estimate(*map(Picture.of, pair.paths, (pair.k0, pair.k1))), inverse(pair.t_0to1))
-            for pair in tqdm(pairs, set_name(source), disable=None)
-        ]
+        pairs = tqdm(posed_shots(source, args.every), set_name(source), disable=None)
+        sets[set_name(source)] = [(estimate(first, second), truth) for first, second, truth in pairs]
     sets["all"] = [entry for entries in sets.values() for entry in entries]
     rows = [
         [
@@ -155,38 +138,71 @@ def poses(args: argparse.Namespace) -> None:
     print(tally(result for result, _ in sets["all"]))
 
 
+def quirks(args: argparse.Namespace) -> None:
+    """Single pairs of one place through each simulated camera, and a standing camera that a vehicle passes."""
+    estimate, rng, outcomes = estimator(args, 4), np.random.default_rng(args.seed), defaultdict(list)
+    pairs = [pair for source in args.sets for pair in posed_shots(source) if pair[0].camera == pair[1].camera]
+    for seed in tqdm(rng.permutation(len(pairs))[: args.pairs].tolist(), disable=None):
+        first, second, truth = pairs[seed]
+        for name in QUIRKS:
+            result = estimate(first.through((name, seed)), second.through((name, seed)))
+            outcomes[name].append((result, degrees_off(result, truth) <= 15 and result.kind != PoseKind.ROTATION_ONLY))
+        for width in (0.2, 0.6):
+            result = estimate(*(replace(first, vehicle=(width, start)) for start in (0.1, 0.2)))
+            stands = result.kind == PoseKind.ROTATION_ONLY and degrees_off(result, np.eye(4)) < 1
+            outcomes[f"standing, {width:.0%} passes by"].append((result, stands))
+    rows = [
+        [
+            name,
+            *(sum(r.accepted and right == wanted for r, right in each) for wanted in (True, False)),
+            tally(r for r, _ in each if not r.accepted),
+        ]
+        for name, each in outcomes.items()
+    ]
+    print_table(["Camera", "Right", "Wrong", "Refused"], *rows)
+
+
+def unrelated(sites: Sequence[Sequence[Shot]], images: int, count: int, seed: Sequence[int]) -> list[tuple[Shot, Shot]]:
+    """Pairs of different sites, among so many images of each. A smaller count gives the first of the same pairs."""
+    rng = np.random.default_rng(seed)
+    chosen = [(n, site[i]) for n, site in enumerate(sites) for i in rng.permutation(len(site))[:images]]
+    possible = [(first, second) for (site0, first), (site1, second) in permutations(chosen, 2) if site0 != site1]
+    if len(possible) < count:
+        raise InputError(f"these sets give only {len(possible)} pairs of different sites; add sets or raise --images")
+    return [possible[i] for i in rng.permutation(len(possible))[:count]]
+
+
 def loops(args: argparse.Namespace) -> None:
-    """Match images of different sites, none of which may be accepted."""
-    sites: dict[str, dict[Path, Picture]] = {}
+    """Match images of different sites, half of them through simulated cameras. None may be accepted."""
+    named: dict[str, dict[Path, Shot]] = defaultdict(dict)
     for source in args.sets:
         site = next((names for names in args.same_site if set_name(source) in names.split(",")), set_name(source))
-        for pair in read_pose_pairs(source):
-            for path, intrinsics in zip(pair.paths, (pair.k0, pair.k1), strict=True):
-                sites.setdefault(site, {})[path] = Picture.of(path, intrinsics)
-    rng, chosen = np.random.default_rng(args.seed), []
-    for site, pictures in sites.items():
-        chosen += [(site, list(pictures.values())[i]) for i in rng.permutation(len(pictures))[: args.images]]
-    possible = [(first, second) for (site0, first), (site1, second) in permutations(chosen, 2) if site0 != site1]
-    if len(possible) < args.pairs:
-        raise InputError(f"these sets give only {len(possible)} pairs of different sites; add sets or raise --images")
+        named[site] |= {shot.path: shot for pair in posed_shots(source) for shot in pair[:2]}
+    sites, half = [list(each.values()) for each in named.values()], args.pairs // 2
+    pairs = unrelated(sites, args.images, args.pairs - half, [args.seed])
+    cameras = len(QUIRKS) * -(-half // (len(QUIRKS) * PAIRS_OF_A_CAMERA))
+    for number, name in zip(range(cameras), cycle(QUIRKS)):
+        count, quirk = len(range(number, half, cameras)), (name, 1000 * args.seed + number)
+        images = max(2, ceil(count**0.5 / max(len(sites) - 1, 1)) + 1)
+        drawn = unrelated(sites, images, count, [args.seed, number + 1])
+        pairs += [(first.through(quirk, VGA), second.through(quirk, VGA)) for first, second in drawn]
 
-    estimate, pairs = Estimator(args, len(chosen)), [possible[i] for i in rng.permutation(len(possible))[: args.pairs]]
-    results = [estimate(*pair) for pair in tqdm(pairs, disable=None)]
-    for (first, second), result in zip(pairs, results, strict=True):
+    estimate, kinds = estimator(args, args.images * len(sites)), defaultdict(list)
+    for first, second in tqdm(pairs, disable=None):
+        kinds[first.quirk[0] if first.quirk else "as taken"].append(result := estimate(first, second))
         if result.accepted:
-            print("false loop:", first.path, second.path, result.evidence)
-    print(
-        f"{sum(each.accepted for each in results)} of {len(results)} accepted; {len(chosen)} images, {len(sites)} sites"
-    )
-    print(tally(results))
-    gates, names = Gates(), ("min_support", "min_inlier_ratio", "min_spread", "min_confidence")
+            print("false loop:", first.name, second.name, result.evidence, flush=True)
+    print(f"{sum(r.accepted for each in kinds.values() for r in each)} of {len(pairs)} accepted; {len(sites)} sites")
+    print_table(["Camera", "Pairs", "Outcomes"], *([name, len(each), tally(each)] for name, each in kinds.items()))
+    results = kinds["as taken"]
+    gates, names = Gates(**dict(args.set)), ("min_support", "min_inlier_ratio", "min_spread", "min_confidence")
     evidence = [each.evidence for each in results]
     values = np.array([[e.support, e.inliers / max(e.matches, 1), e.spread, e.confidence] for e in evidence])
     limits = np.array([getattr(gates, name) for name in names])
     columns = (limits, values.max(0), (values >= limits).sum(0))
     rows = [[name, *(f"{column[i]:.3g}" for column in columns)] for i, name in enumerate(names)]
     print_table(["Gate", "Default", "Highest", "Pairs that pass it"], *rows)
-    print(f"the nearest pair reaches {(values / limits).min(1).max():.0%} of the gate that it misses most")
+    print(f"as taken, the nearest pair reaches {(values / limits).min(1).max():.0%} of the gate that it misses most")
 
 
 def odometry(args: argparse.Namespace) -> None:
@@ -227,19 +243,30 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def gate(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    if name not in vars(Gates()):
+        raise argparse.ArgumentTypeError(f"choose from {', '.join(vars(Gates()))}")
+    return name, float(value)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
-    each = {run: commands.add_parser(run.__name__, help=run.__doc__) for run in (poses, loops, odometry)}
+    each = {run: commands.add_parser(run.__name__, help=run.__doc__) for run in (poses, quirks, loops, odometry)}
     for run, command in each.items():
         command.set_defaults(run=run)
         command.add_argument("--preset", choices=PRESETS, default="accurate")
         command.add_argument("--weights", help="default: the shipped file")
-    for command in (each[poses], each[loops]):
+    for command in (each[poses], each[quirks], each[loops]):
         command.add_argument("sets", nargs="+", type=Path, help="pair lists, or their folders, as `pats eval` takes")
         command.add_argument(
-            "--cache", type=Path, help="a folder for matches; empty it when the matcher's code changes"
+            "--cache", type=Path, help="a folder for matches, so that a run resumes or repeats quickly"
         )
+        command.add_argument("--set", action="append", type=gate, default=[], metavar="GATE=NUMBER")
+    each[poses].add_argument("--noise-gain", type=float, default=covariance.NOISE_GAIN, help="scales the covariance")
+    each[quirks].add_argument("--pairs", type=positive, default=20)
+    each[quirks].add_argument("--seed", type=int, default=0)
     each[poses].add_argument("--every", type=positive, default=1, help="use every Nth pair")
     each[loops].add_argument("--same-site", action="append", default=[], metavar="SET,SET", help="sets of one place")
     each[loops].add_argument("--pairs", type=positive, default=1000)
