@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pats_ros.drawing import draw_matches
+from pats_ros.drawing import draw_mask, draw_matches
 from pats_ros.matching.matches import Matches
 
 SMALL, LARGE = np.zeros((240, 320), np.uint8), np.zeros((960, 1280, 3), np.uint8)
@@ -33,3 +33,11 @@ def test_wide_images_are_stacked():
 def test_nothing_to_draw_still_gives_the_images_and_caption(found):
     picture = draw_matches(SMALL, np.zeros((1, 1), np.uint8), found, caption="0 matches, 3°")
     assert not picture[:640, 648:].any() and picture[640:].max() > 150
+
+
+def test_what_a_mask_of_any_scale_hides_is_tinted_red():
+    usable = np.broadcast_to(np.arange(24)[:, None] < 18, (24, 32))
+    pair = draw_matches(SMALL, LARGE, Matches.empty(), masks=(None, usable))
+    for picture in (pair[:, 648:], draw_mask(LARGE, usable)):
+        assert not picture[:350].any() and (picture[370:, :, 0] > 2 * picture[370:, :, 1]).all()
+    assert not pair[:, :640].any()

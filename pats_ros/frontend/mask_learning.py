@@ -12,15 +12,18 @@ from numpy.typing import NDArray
 
 from pats_ros.frontend.fixed_parts import FixedParts, find_fixed_parts, usable_pixels
 from pats_ros.geometry.arrays import Mask
-from pats_ros.geometry.pictures import Sketch, compare
+from pats_ros.geometry.pictures import Sketch, coarse_likeness, compare, likeness_in_place
 
 FEWEST_VIEWS, MOST_VIEWS = 5, 8
 """Distinct views that a mask needs, and the latest ones that it rests on."""
 
 _PIXELS = 500_000  # Larger images are halved until they have no more.
 _CHANGED = 0.9  # The correlation of a cell's blurred grey levels. Vibration leaves it higher.
+_SEEN = 0.95  # Likewise, against any earlier view. With so many to choose from, chance reaches further.
+_UNTOUCHED = 0.99  # Likewise, for a cell that has not changed at all.
+_SHOWS_THROUGH = 0.2  # The correlation of the detail where the picture has changed.
 _NEW_SHARE, _NEW_LEAST = 0.4, 0.3  # Of the cells that show anything, and of the view.
-_FICKLE = 0.12  # Of the view.
+_FICKLE = 0.04  # Of the view. Beyond it a mask cannot grow, and beyond twice as much it was a mistake.
 _RESTS = 2  # Frames that are passed over after each look, once the views are complete.
 _REFRESH = 32  # Views after which a fine pattern is drawn again, since dirt gathers.
 
@@ -30,9 +33,9 @@ class _Sight:
     grey: NDArray[np.uint8]
     sketch: Sketch
     same: Mask
-    """The cells that show just what they did in the view before."""
-    new: Mask
-    """Those that show what they did in no view before."""
+    """The cells with corners that show just what they did in the view before."""
+    other: Mask
+    """Those that show something quite different, unless a pattern shows through it all."""
 
 
 class MaskLearner:
@@ -60,29 +63,36 @@ class MaskLearner:
         if self.views < FEWEST_VIEWS:
             return
         parts = find_fixed_parts([each.sketch for each in self._sights])
-        if self._things_come_and_go():
-            parts = parts.within(self._parts)
+        if (fickle := self._fickle()) > _FICKLE:
+            parts = parts.within(self._parts if fickle < 2 * _FICKLE else None)
         due = parts.patterned.any() and (self.views == MOST_VIEWS or self.views % _REFRESH == 0)
         if due or parts.differs(self._parts):
             self._parts, self.usable = parts, usable_pixels(parts, [each.grey for each in self._sights])
 
     def _if_new(self, grey: NDArray[np.uint8], sketch: Sketch) -> _Sight | None:
         """What people uncover before a standing camera was seen before, so it is compared with earlier views too."""
-        new, same = np.ones_like(sketch.usable), np.zeros_like(sketch.usable)
-        for age in sorted({1, 2, len(self._sights)} & set(range(1, len(self._sights) + 1))):
-            likeness = compare(self._sights[-age].sketch, sketch)
-            if age == 1:
-                same, judged = likeness.same, likeness.judged.sum()
-            new &= likeness.judged & (likeness.coarse < _CHANGED)
-            if new.sum() < max(_NEW_SHARE * judged, _NEW_LEAST * sketch.usable.sum(), 1):
-                return None
-        return _Sight(grey, sketch, same, new)
+        if not self._sights:
+            return _Sight(grey, sketch, *np.zeros((2, *sketch.usable.shape), bool))
+        last, *earlier = (each.sketch for each in reversed(self._sights))
+        likeness = compare(last, sketch)
+        new = likeness.judged & (likeness.coarse < _CHANGED)
+        needed = max(_NEW_SHARE * likeness.judged.sum(), _NEW_LEAST * sketch.usable.sum(), 1)
+        for other in earlier:
+            if new.sum() < needed:
+                break
+            new &= coarse_likeness(other, sketch) < _SEEN
+        if new.sum() < needed:
+            return None
+        same = likeness.judged & (np.minimum(likeness.fine, likeness.coarse) > _UNTOUCHED)
+        other = likeness.judged & ~likeness.alike
+        other &= likeness_in_place(last, sketch, other, 0) < _SHOWS_THROUGH
+        return _Sight(grey, sketch, same & sketch.corners(), other)
 
-    def _things_come_and_go(self) -> bool:
-        """Whether much of the view stood still at one time and changed at another, as when a bus passes."""
+    def _fickle(self) -> float:
+        """The share of the view that stood still at one time and changed at another, as when a bus passes."""
         steps = list(self._sights)[1:]
-        stood, changed = (np.sum([getattr(each, name) for each in steps], 0) for name in ("same", "new"))
-        return bool(np.mean((stood >= 2) & (changed >= 1)) > _FICKLE)
+        stood, changed = (np.sum([getattr(each, name) for each in steps], 0) for name in ("same", "other"))
+        return float(np.mean((stood > 0) & (changed > 0)))
 
 
 def _grey(image: NDArray[np.uint8]) -> NDArray[np.uint8]:

@@ -15,7 +15,7 @@ from pats_ros.geometry.conventions import pose_error
 from pats_ros.geometry.pose import UNOBSERVED, PoseKind
 from pats_ros.geometry.refinement import Fit, across
 
-_NOISE_GAIN = 3.0
+NOISE_GAIN = 3.0
 _NOISE_FLOOR = 0.1  # VGA pixels.
 _ROTATION_FLOOR = np.radians(0.1)
 _ROTATION_SHARE = 0.008  # Of the angle turned, as from an error in the focal length.
@@ -78,7 +78,7 @@ def uncertainty(kind: PoseKind, pose: Floats, covariance: Floats) -> float:
 
 
 def _information(fit: Fit) -> Floats:
-    return fit.information / (_NOISE_GAIN**2 * (fit.noise**2 + _NOISE_FLOOR**2))
+    return fit.information / (NOISE_GAIN**2 * (fit.noise**2 + _NOISE_FLOOR**2))
 
 
 def _rotation_floor(pose: Floats) -> Floats:

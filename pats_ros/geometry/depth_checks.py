@@ -19,6 +19,7 @@ _NEAREST, _SHORTEST = 0.02, 0.001  # Metres of depth and of baseline: less was d
 _WHOLE = 0.2  # Of max_depth. Whole numbers from there on are millimetres.
 _FEWEST = 20
 _PULLED, _BETTER = 0.8, 0.7  # Ratios of costs.
+_WILD = 5.0  # Thresholds. A larger miss costs no more.
 _MISFIT = 0.25  # A mean cost, below which the depth fits well enough.
 _MOST_PULL = np.radians(5)
 _GAINS = (0.65, 0.75, 0.85, 0.92, 1.1, 1.25)
@@ -114,7 +115,7 @@ def _misplaced(pose: Floats, matches: Rays, image: DepthImage, view: int, thresh
 
 
 def _misfits(measured: Floats, relief: Floats, lever: Floats) -> Floats:
-    """(M,) from 0 to 1, for (M, N) inverse depths. A gain and an offset are free, as in a pose without depth."""
+    """(M,) mean costs of (M, N) inverse depths. A gain and an offset are free, as in a pose without depth."""
     known, values = np.isfinite(measured), np.nan_to_num(measured)
     misses = np.zeros_like(values)
     for _ in range(4):
@@ -124,5 +125,5 @@ def _misfits(measured: Floats, relief: Floats, lever: Floats) -> Floats:
         gain = (weights * x * y).sum(1, keepdims=True) / ((weights * x * x).sum(1, keepdims=True) + 1e-30)
         misses = lever * (y - gain.clip(0) * x)
     counts = known.sum(1)
-    means = (known * np.abs(misses).clip(max=1)).sum(1) / counts.clip(1)
-    return np.where(counts >= max(_FEWEST, counts.max() / 2), means, 1.0 if counts.max() >= _FEWEST else 0.0)
+    means = (known * np.log1p(np.abs(misses).clip(max=_WILD))).sum(1) / counts.clip(1)
+    return np.where(counts >= max(_FEWEST, counts.max() / 2), means, np.inf if counts.max() >= _FEWEST else 0.0)

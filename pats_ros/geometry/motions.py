@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from pats_ros.geometry import monocular, residuals
-from pats_ros.geometry.arrays import Floats, Mask
+from pats_ros.geometry.arrays import Floats, Mask, lengths
 from pats_ros.geometry.conventions import pose_error
 from pats_ros.geometry.gates import Refusal
 from pats_ros.geometry.pictures import compare, interpolated_flow, likeness_in_place
@@ -105,7 +105,12 @@ def _unrivalled(problem: Problem, result: RelativePose) -> RelativePose:
 
 
 def _still(problem: Problem) -> _Still | None:
-    near = np.flatnonzero(problem.near)
+    """Those that stayed in place if there are such, or else the commonest small step."""
+    return _commonest(problem, _IN_PLACE) or _commonest(problem, NEAR)
+
+
+def _commonest(problem: Problem, reach: float) -> _Still | None:
+    near = np.flatnonzero(lengths(problem.steps) < reach)
     if len(near) < max(_FEWEST_STILL, _LEAST_STILL * len(problem.rays)):
         return None
     # As complex numbers, a slight turn about the image's middle is a step of i * angle * position.

@@ -110,6 +110,11 @@ def compare(first: Sketch, second: Sketch, flow: Plane | None = None) -> Likenes
     return Likeness(fine, coarse, usable & (variance > _FAINT**2), substantial)
 
 
+def coarse_likeness(first: Sketch, second: Sketch) -> Plane:
+    """`compare(first, second).coarse` alone, at half the cost."""
+    return _correlation(first.coarse, second.coarse, _MOST_NOISE / 3)[0]
+
+
 def interpolated_flow(sketch: Sketch, starts: Floats, ends: Floats) -> Plane:
     """(h, w, 2) for `compare`, from (N, 2) points in both pictures, as shares of the width and the height."""
     size = np.array(sketch.fine.shape[::-1])

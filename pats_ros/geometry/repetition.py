@@ -18,7 +18,7 @@ from pats_ros.status import Status
 _FLAT = 0.85  # The share of the inliers on one plane, above which the others cannot be relied on to decide.
 _SIDE, _PATCH = 112, 48  # Pixels of the plane as seen from above, and of the part that is looked for.
 _REACH = 2.2  # Half of that view, in standard deviations of the inliers.
-_AS_GOOD = 0.9  # Of the correlation that the matches reach.
+_AS_GOOD = 0.85  # Of the correlation that the matches reach.
 _VALLEY = 0.6  # Of the same. Another fit lies beyond a dip to this; a ridge along an edge does not.
 
 
@@ -80,6 +80,6 @@ def _from_above(problem: Problem, pose: Floats, plane: Floats, matches: Rays) ->
         where = (np.nan_to_num(camera.project(seen), nan=-1e4) + 0.5) * sketch.fine.shape[::-1] / camera.size - 0.5
         coarse = where.clip(-1e4, 1e4).astype(np.float32).reshape(_SIDE // 4, _SIDE // 4, 2)
         x, y = cv2.split(cv2.resize(coarse, (_SIDE, _SIDE), interpolation=cv2.INTER_LINEAR))
-        detail = cv2.GaussianBlur(sketch.fine, (0, 0), 0.7) - cv2.GaussianBlur(sketch.fine, (0, 0), 4)
-        views.append(cv2.remap(detail, x, y, cv2.INTER_LINEAR))
+        view = cv2.remap(sketch.fine, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        views.append(cv2.GaussianBlur(view, (0, 0), 1) - cv2.GaussianBlur(view, (0, 0), 4))
     return views

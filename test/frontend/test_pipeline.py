@@ -8,8 +8,8 @@ from pats_ros.frontend.frame import Frame, RightView, View
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.points import coloured_points
 from pats_ros.frontend.settings import Settings
-from pats_ros.geometry import PoseKind, Status
-from support.known_matcher import KnownMatcher
+from pats_ros.geometry import PoseKind, Status, solvers
+from support.known_matcher import FEATURE_BYTES, KnownMatcher
 from support.two_views import MOTION, PINHOLE, depth_image, errors, hills, photograph, pose, wall
 
 DEPTH = depth_image()
@@ -182,3 +182,27 @@ def test_without_a_translation_there_are_no_points(matcher, pipeline, second):
 def test_a_bad_frame_is_refused_by_cause(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_features_count_against_the_stores_bound_even_if_their_pair_fails(matcher):
+    pipeline = Pipeline(matcher, Settings(keyframe_store_mb=4))
+    for number in range(4):
+        pipeline.keyframes.add(matcher.frame(number))
+    images = pipeline.keyframes.nbytes
+    matcher.errors.append(InputError("too odd"))
+    pipeline.match_keyframes(0, 1)
+    assert pipeline.keyframes.nbytes == images + 2 * FEATURE_BYTES
+    pipeline.match_keyframes(2, 3)
+    held = [pipeline.keyframes.get(number).computed_bytes for number in range(4)]
+    assert held == [0, 0, FEATURE_BYTES, FEATURE_BYTES]
+
+
+@pytest.mark.parametrize("depth", [None, DEPTH], ids=["alone", "with depth"])
+def test_a_steady_sequence_searches_only_for_its_first_pose(matcher, pipeline, monkeypatch, depth):
+    searches = []
+    for name in ("relative", "absolute"):
+        search = getattr(solvers, name)
+        monkeypatch.setattr(solvers, name, lambda *given, search=search: searches.append(1) or search(*given))
+    step = pose((0, -2, 0), (0.15, 0, 0))
+    frames = [matcher.frame(number, np.linalg.matrix_power(step, number), depth=depth) for number in range(6)]
+    assert all(result.pose.accepted for result in references(pipeline, frames)[1]) and len(searches) == 1

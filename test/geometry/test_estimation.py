@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pats_ros import Camera, InputError, Matches, estimate_pose
-from pats_ros.geometry import Gates, PoseKind, Status, pose_error, triangulate
+from pats_ros.geometry import Gates, PoseKind, Status, pose_error, solvers, triangulate
 from support.two_views import (
     FISHEYE,
     LENSES,
@@ -283,3 +283,20 @@ def test_triangulation_finds_the_surface_and_leaves_out_what_it_cannot_place():
     behind[:3, 3] *= -1
     assert np.isnan(triangulate(matches, FISHEYE, PINHOLE, behind)).all()
     assert np.isnan(triangulate(observe(pose((0, 5, 0)), outliers=0), PINHOLE, PINHOLE, pose((0, 5, 0)))).all()
+
+
+@pytest.mark.parametrize("depth", [None, DEPTH], ids=["alone", "with depth"])
+def test_a_good_guess_saves_the_search_and_a_bad_one_is_passed_over(depth, monkeypatch):
+    matches, searches = observe(outliers=0.05), []
+    cold = estimate_pose(matches, PINHOLE, depth0=depth)
+    for name in ("relative", "absolute"):
+        search = getattr(solvers, name)
+        monkeypatch.setattr(solvers, name, lambda *given, search=search: searches.append(1) or search(*given))
+    for guess, count in ((pose((0.5, 1, 0), (0.05, 0, 0)) @ MOTION, 0), (pose((0, 170, 40), (-1, 0, 0)), 1)):
+        warm = estimate_pose(matches, PINHOLE, depth0=depth, guess=guess)
+        assert len(searches) == count and errors(warm.pose_1_in_0, cold.pose_1_in_0).rotation < 0.02
+
+
+def test_a_guess_does_not_choose_a_twin():
+    oblique = pose((0, -5, 0), (0.5, 0, 0.9))
+    assert estimate_pose(observe(oblique, surface=wall()), PINHOLE, guess=oblique).status == Status.AMBIGUOUS

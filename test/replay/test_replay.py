@@ -9,10 +9,12 @@ import pytest
 from rosbags.highlevel import AnyReader
 
 from pats_ros.cli.main import main
+from pats_ros.files import read_mask, write_image
 from pats_ros.matching.matches import Matches
 from pats_ros.replay import plots, replayed
 from pats_ros.replay.bag import open_bag
 from pats_ros.replay.message_types import ros2_types
+from pats_ros.replay.scoring import Columns
 from pats_ros.replay.trajectory import pose_values
 from support import replay_scene as scene
 from support.bags import pose, pose_stamped, write_bag
@@ -270,3 +272,34 @@ def test_memory_stays_flat_on_a_bag_ten_times_as_long(replay, tmp_path, monkeypa
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 3 * large.nbytes
+
+
+def test_a_mask_is_used_shown_and_saved_and_one_of_another_shape_stops_the_run(replay, tmp_path, capsys):
+    mask = np.full((24, 32), 255, np.uint8)
+    mask[18:] = 0
+    write_image(tmp_path / "deck.png", mask)
+    summary = replay(recording([0, 2]), "--set", f"mask0={tmp_path / 'deck.png'}")
+    saved = {"parameter": "mask0", "file": "saved_masks/mask0.png", "masked_share": 0.25, "learned_share": 0}
+    assert summary["masks"] == [saved] and "25% of the view is masked" in Page(tmp_path / "out").text
+    assert read_mask(tmp_path / "out" / saved["file"]).mean() == pytest.approx(0.75, abs=0.02)
+    with AnyReader([tmp_path / "out" / "results_bag"]) as reader:
+        link, _, data = next(reader.messages())
+        assert 170 < reader.deserialize(data, link.msgtype).points0[1::2].max() < 181
+    assert replay(recording([0, 2]))["masks"] == [] and not (tmp_path / "out" / "saved_masks").exists()
+
+    write_image(tmp_path / "deck.png", mask[:, :20])
+    assert replay(recording([0, 2]), "--set", f"mask0={tmp_path / 'deck.png'}", out="none", code=1) is None
+    assert "deck.png) is 20x24" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("degrees", [(0.0021, 0.0024), (0.002, 0.009), (0.001, 170)])
+def test_the_errors_chart_has_ticks_and_room_for_its_label(degrees, monkeypatch):
+    columns, charts = Columns(), []
+    for time, error in enumerate(degrees):
+        columns.add(time=time, rotation_error_deg=error)
+    monkeypatch.setattr(plots, "_finish", lambda figure, axes: charts.append(axes) or DRAW(figure, axes))
+    plots.errors(columns)
+    (axes,) = charts
+    low, high = axes.get_ylim()
+    ticks = [t.get_text() for t in axes.get_yticklabels(which="both") if low <= t.get_position()[1] <= high]
+    assert axes.yaxis.label.get_window_extent().x0 > 0 and len([float(text) for text in ticks if text]) >= 2

@@ -67,11 +67,13 @@ class QuickMatcher:
     def warm_up(self):
         pass
 
-    def encode(self, pixels):
-        return SimpleNamespace(grey=np.ascontiguousarray(np.atleast_3d(pixels)[..., 0]), nbytes=pixels.nbytes)
+    def encode(self, pixels, mask=None):
+        grey = np.ascontiguousarray(np.atleast_3d(pixels)[..., 0])
+        usable = None if mask is None else cv2.resize(mask.astype(np.uint8), grey.shape[::-1])
+        return SimpleNamespace(grey=grey, usable=usable, nbytes=pixels.nbytes)
 
     def match(self, first, second):
-        corners = cv2.goodFeaturesToTrack(first.grey, 400, 0.01, 7)
+        corners = cv2.goodFeaturesToTrack(first.grey, 400, 0.01, 7, mask=first.usable)
         if corners is None:
             return Matches.empty()
         moved = cv2.calcOpticalFlowPyrLK(first.grey, second.grey, corners, None, winSize=(15, 15))[0]
