@@ -21,6 +21,7 @@ from pats_ros.files import check_writable, read_image, write_json
 from pats_ros.files.pair_lists import read_image_pairs
 
 FORMAT_VERSION = 1
+_AGREES = 85
 _COLUMNS = (
     Column("matcher", "Matcher", None),
     Column("device", "Device", None),
@@ -62,6 +63,10 @@ def run(args: argparse.Namespace) -> int:
     print(format_table(_COLUMNS, rows))
     if staged := [row for row in rows if row["stages_ms"]]:
         print(f"\n{_stage_table(staged)}")
+    for row in rows:
+        if row.get("agreement") is not None:
+            verdict = "as it should be" if row["agreement"] >= _AGREES else "TOO FEW: try --precision fp32"
+            print(f"{row['matcher']}: {row['agreement']:.0f}% of the matches agree with fp32 on the CPU, {verdict}")
     if args.out:
         about = {"format_version": FORMAT_VERSION, "pats_version": __version__, "settings": vars(args)}
         write_json(args.out, {**about, "machine": machine, "input": description, "matchers": rows})

@@ -14,16 +14,18 @@ from pats_ros.evaluation.experiments.catalogue import Experiment
 from pats_ros.evaluation.experiments.pose import Change, PoseProtocol
 from pats_ros.evaluation.experiments.scoring import Score
 from pats_ros.evaluation.matchers import PairMatcher
+from pats_ros.evaluation.sample_pair import SAMPLE, sample_pose_pair
 from pats_ros.evaluation.scenes import read_names, read_posed_scene
 from pats_ros.evaluation.tables import Column, format_table
 from pats_ros.export.colmap import load_pycolmap
 from pats_ros.export.keypoints import DEFAULT_CELL
 from pats_ros.files import check_writable, write_json
-from pats_ros.files.pair_lists import set_name
+from pats_ros.files.pair_lists import ImagePair, read_pose_pairs, set_name
 
 FORMAT_VERSION = 1
 _Run = Callable[[str, PairMatcher], tuple[list[Score], list[Score]]]
 _POSE_LIST = "a pair list with poses, or a folder with pairs.txt"
+_POSE_SET = f"{_POSE_LIST}; `{SAMPLE}` is scikit-image's stereo pair"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,15 +41,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         options.add_matcher_list(sub, "pats:dense" if name == "flow" else "pats:accurate")
         return sub
 
-    _add_pose(add("pose", "relative pose AUC, precision and coverage", _POSE_LIST))
-    scale = _add_pose(add("scale", "pose with the second image resized", _POSE_LIST))
+    _add_pose(add("pose", "relative pose AUC, precision and coverage", _POSE_SET))
+    scale = _add_pose(add("scale", "pose with the second image resized", _POSE_SET))
     sizes = [320, 480, 640, 1024, 1600]
     scale.add_argument("--sides", type=options.image_side, nargs="+", default=sizes, help=f"default: {sizes}")
-    zoom = _add_pose(add("zoom", "pose by the ratio of the two focal lengths", _POSE_LIST))
+    zoom = _add_pose(add("zoom", "pose by the ratio of the two focal lengths", _POSE_SET))
     zoom.add_argument("--crop", type=options.positive, nargs="+", metavar="ZOOM", help="make zoom by cropping image 1")
-    roll = _add_pose(add("roll", "pose with the second image turned about its centre", _POSE_LIST))
+    roll = _add_pose(add("roll", "pose with the second image turned about its centre", _POSE_SET))
     angles = [0, 15, 30, 45, 60, 90, 180]
     roll.add_argument("--angles", type=options.finite, nargs="+", default=angles, help=f"degrees (default: {angles})")
+    tilt = _add_pose(add("tilt", "pose with the second image foreshortened, like a print seen aslant", _POSE_SET))
+    tilts = [0, 30, 45, 60, 75]
+    tilt.add_argument("--angles", type=options.finite, nargs="+", default=tilts, help=f"degrees (default: {tilts})")
     lists = "a list, or a folder with homographies.txt or with HPatches or Oxford sequences"
     _add_estimator(add("homography", "corner error, and the error of the matches' scale", lists), threshold=3.0)
     add("flow", "end-point error and Fl-all", "a list, a folder with flows.txt, or KITTI's training folder")
@@ -105,9 +110,12 @@ def _pairwise(args: argparse.Namespace) -> tuple[Sequence[Column], _Run]:
     names = [set_name(source) for source in args.sets]
     if len({*names, catalogue.MEAN}) <= len(names):
         names = [str(source.resolve()) for source in args.sets]
-    sets = {
-        name: experiment.read(path, args.images)[:: args.every] for name, path in zip(names, args.sets, strict=True)
-    }
+
+    def read(path: Path) -> Sequence[ImagePair]:
+        is_sample = str(path) == SAMPLE and not path.exists() and experiment.read is read_pose_pairs
+        return [sample_pose_pair()] if is_sample else experiment.read(path, args.images)[:: args.every]
+
+    sets = {name: read(path) for name, path in zip(names, args.sets, strict=True)}
     condition = [Column("condition", experiment.condition, None)] if experiment.condition else []
     columns = [Column("set", "Set", None), *condition, *experiment.columns]
     return columns, lambda name, matcher: catalogue.run_experiment(experiment, name, matcher, sets)
@@ -123,6 +131,10 @@ def _experiment(args: argparse.Namespace) -> Experiment:
         return catalogue.pose_sweep(protocol, {f"{side} px": Change(long_side=side) for side in args.sides}, "Image 1")
     if args.experiment == "roll":
         return catalogue.pose_sweep(protocol, {f"{angle:g} deg": Change(roll=angle) for angle in args.angles}, "Roll")
+    if args.experiment == "tilt":
+        if max(map(abs, args.angles)) > 85:
+            raise InputError("a tilt must be from -85 to 85 degrees")
+        return catalogue.pose_sweep(protocol, {f"{angle:g} deg": Change(tilt=angle) for angle in args.angles}, "Tilt")
     if args.experiment == "pose":
         return catalogue.pose_sweep(protocol, {"": Change()})
     if args.crop is None:

@@ -19,6 +19,7 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -26,9 +27,11 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from pats_ros.errors import PatsError
 from pats_ros.evaluation.matchers import REFERENCE_PEER, MatcherSpec
+from pats_ros.evaluation.metrics import percent
 
 Images = tuple[NDArray[np.uint8], NDArray[np.uint8]]
 _WARM_UP_RUNS = 2
@@ -61,6 +64,7 @@ def measure(specs: Sequence[MatcherSpec], pairs: Sequence[Images], rounds: int, 
             facts[spec]["peak_memory_mb"] = ask(spec, _peak_megabytes)
             if spec.is_pats:  # apart from the turns, since timing stages makes a GPU wait
                 stages[spec] = [ask(spec, _time_stages, images) for images in sample]
+                facts[spec]["agreement"] = ask(spec, _agreement, pairs[0])
     rows = [{"matcher": spec.name, **facts[spec], **_summarize(turns[spec], stages[spec])} for spec in specs]
     reference = next((row["median_ms"] for row in rows if row["matcher"] == REFERENCE_PEER), None)
     return [{**row, "time_ratio": row["median_ms"] / reference if reference else None} for row in rows]
@@ -83,7 +87,7 @@ def describe_machine() -> dict[str, Any]:
 
 def _summarize(turns: Sequence[tuple[float, int]], stages: Sequence[dict[str, float]]) -> dict[str, Any]:
     seconds, counts = np.transpose(turns)
-    names = stages[0] if stages else {}
+    names = dict.fromkeys(name for run in stages for name in run)
     return {
         "turns": len(turns),
         "median_ms": 1000 * float(np.median(seconds)),
@@ -137,6 +141,26 @@ def _time_pair(spec: MatcherSpec, images: Images) -> tuple[float, int]:
 
 def _time_stages(spec: MatcherSpec, images: Images) -> dict[str, float]:
     return dict(_matcher(spec).profile(*images))
+
+
+def _agreement(spec: MatcherSpec, images: Images) -> float | None:
+    """The percentage of the matches that lie within a pixel of plain fp32's on the CPU; None if that is what runs.
+
+    Rounding changes which points make the budget, so only those that both chose are compared.
+    """
+    matcher = _matcher(spec)
+    if matcher.device.type == "cpu" and matcher.dtype.itemsize == 4:
+        return None
+    found, plain = matcher.match(*images), replace(spec, device="cpu", precision="fp32").build().match(*images)
+    if min(len(found), len(plain)) == 0:
+        return 100.0 * (len(found) == len(plain))
+    points = np.stack([found.points0, found.points1]), np.stack([plain.points0, plain.points1])
+    # The source's points lie on a grid, and either image may have been the source.
+    distance, index = max(
+        (KDTree(points[1][side]).query(points[0][side]) for side in (0, 1)), key=lambda each: (each[0] < 0.25).sum()
+    )
+    both = distance < 0.25
+    return percent(np.linalg.norm(points[0][:, both] - points[1][:, index[both]], axis=2).max(0) < 1)
 
 
 def _peak_megabytes(_: MatcherSpec) -> float:

@@ -1,4 +1,4 @@
-"""Images that an experiment has resized, turned or cropped, with the way back to the pixels they came from."""
+"""Images that an experiment has resized, turned, tilted or cropped, with the way back to the pixels they came from."""
 
 from __future__ import annotations
 
@@ -52,5 +52,17 @@ class Warped:
         affine = cv2.getRotationMatrix2D(((self.size[0] - 1) / 2, (self.size[1] - 1) / 2), degrees, 1.0)
         return self._then(cv2.warpAffine(self.image, affine, self.size, flags=cv2.INTER_CUBIC), affine.tolist())
 
-    def _then(self, image: NDArray[np.generic], affine: list[list[float]]) -> Warped:
-        return Warped(np.ascontiguousarray(image, np.uint8), np.array([*affine, [0, 0, 1]]) @ self.from_source)
+    def tilted(self, degrees: float) -> Warped:
+        """A print of it, swung about its upright middle line, as seen from twice its width away."""
+        if degrees == 0:
+            return self
+        (width, height), angle = self.size, np.radians(degrees)
+        centred = np.array([[1, 0, -(width - 1) / 2], [0, 1, -(height - 1) / 2], [0, 0, 1]])
+        swung = (
+            np.linalg.inv(centred) @ [[np.cos(angle), 0, 0], [0, 1, 0], [np.sin(angle) / (2 * width), 0, 1]] @ centred
+        )
+        smooth = cv2.GaussianBlur(self.image, (0, 1), 0.4 * abs(np.tan(angle)) + 1e-3)  # or it would alias
+        return self._then(cv2.warpPerspective(smooth, swung, self.size, flags=cv2.INTER_CUBIC), swung.tolist())
+
+    def _then(self, image: NDArray[np.generic], rows: list[list[float]]) -> Warped:
+        return Warped(np.ascontiguousarray(image, np.uint8), np.array([*rows, [0, 0, 1]][:3]) @ self.from_source)

@@ -57,6 +57,7 @@ def test_quarter_turns_bring_an_image_upright_and_keep_its_geometry(tmp_path, ev
     [
         (["scale", "--sides", 240, 480], ["240 px", "480 px"]),
         (["roll", "--angles", -30, 180], ["-30 deg", "180 deg"]),
+        (["tilt", "--angles", 30], ["30 deg"]),
         (["zoom", "--crop", 1.25], ["1.25x"]),
         (["zoom", "--resize", 400], ["1x"]),
     ],
@@ -65,6 +66,11 @@ def test_the_truth_follows_each_change_of_the_image(tmp_path, evaluate, argument
     rows = evaluate(arguments[0], one_pair(tmp_path, render(3), motion(0, 3)), *arguments[1:], "--seeds", 1)
     assert [row["condition"] for row in rows] == conditions
     assert all(row["precision"] > 75 and row["rotation_error"] < 2 for row in rows)
+
+
+def test_the_sample_pair_needs_no_data(evaluate):
+    (row,) = evaluate("pose", "sample", "--seeds", 1)
+    assert row["precision"] > 90 and row["rotation_error"] < 0.5 and row["translation_error"] < 5
 
 
 def test_homography_reports_scale_error_and_sets_rolled_pairs_apart(tmp_path, evaluate):

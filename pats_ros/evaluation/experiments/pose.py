@@ -1,4 +1,4 @@
-"""Relative pose, on pairs as they are and with the second image rescaled, zoomed or rolled."""
+"""Relative pose, on pairs as they are and with the second image rescaled, zoomed, rolled or tilted."""
 
 from __future__ import annotations
 
@@ -51,6 +51,8 @@ class Change:
     long_side: int | None = None
     """Resize it. Errors are counted in the pixels from before, so that all sizes are held to one standard."""
     roll: float = 0.0
+    tilt: float = 0.0
+    """Degrees. Errors are counted in the pixels from before."""
 
 
 def score_pair(matcher: PairMatcher, pair: PosePair, protocol: PoseProtocol, change: Change) -> Score:
@@ -58,7 +60,7 @@ def score_pair(matcher: PairMatcher, pair: PosePair, protocol: PoseProtocol, cha
     view0 = stored0.resized(protocol.resize).turned(pair.turns[0])
     zoomed1 = stored1.cropped(change.zoom).turned(pair.turns[1])
     view1 = zoomed1.resized(protocol.resize or max(stored1.size))
-    shown1 = (zoomed1.resized(change.long_side) if change.long_side else view1).rolled(change.roll)
+    shown1 = (zoomed1.resized(change.long_side) if change.long_side else view1).rolled(change.roll).tilted(change.tilt)
     matches = matcher.match(view0.image, shown1.image)
 
     points0, points1 = view0.to_source(matches.points0), shown1.to_source(matches.points1)
