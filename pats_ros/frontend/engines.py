@@ -7,14 +7,18 @@ from typing import Any
 from pats_ros.frontend.settings import Settings
 
 
-def load_matcher(settings: Settings) -> Any:
+def load_matcher(settings: Settings, threads: int = 0) -> Any:
     """A matcher that is ready for its first pair. torch takes seconds to load, so it is imported only here."""
     from pats_ros.matching.engines.onnx_engine import OnnxMatcher
     from pats_ros.matching.matcher import Matcher
 
     weights, size = settings.weights or None, settings.size or None
-    if settings.engine == "onnx":
-        return OnnxMatcher(settings.preset, weights, size=size)
-    matcher = Matcher(settings.preset, weights, settings.device, precision=settings.precision, size=size)
+    matcher = (
+        OnnxMatcher(settings.preset, weights, size=size, threads=threads or None)
+        if settings.engine == "onnx"
+        else Matcher(
+            settings.preset, weights, settings.device, precision=settings.precision, size=size, threads=threads or None
+        )
+    )
     matcher.warm_up()
     return matcher

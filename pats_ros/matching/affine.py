@@ -35,6 +35,12 @@ def transform(linear: Tensor, vectors: Tensor) -> Tensor:
     return vectors @ linear.transpose(-1, -2)
 
 
+@full_precision
+def compose(outer: Tensor, inner: Tensor) -> Tensor:
+    """The maps (..., 2, 2) that apply `inner` and then `outer`."""
+    return outer @ inner
+
+
 def determinant(linear: Tensor) -> Tensor:
     """Of (..., 2, 2)."""
     return linear[..., 0, 0] * linear[..., 1, 1] - linear[..., 0, 1] * linear[..., 1, 0]

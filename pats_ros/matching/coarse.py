@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -47,16 +48,21 @@ def collect_ballots(positions: Tensor, votes: Votes) -> Ballots:
     return Ballots(strength.clamp_min(-20).exp(), near.target + (near.linear * step[:, :, None]).sum(-1), near.linear)
 
 
+def _no_ballots(positions: Tensor) -> Ballots:
+    nothing = torch.zeros_like(positions[:, :1])
+    return Ballots(nothing, positions[:, None], affine.isotropic(nothing + 1))
+
+
 @full_precision
 def _tally(weight: Tensor, target: Tensor, scale: Tensor, rows: int, columns: int) -> Tensor:
-    """(N, rows * columns) each ballot spread over about as many target patches as the source patch would cover."""
+    """(B, N, rows * columns) each ballot spread over about as many target patches as the source patch would cover."""
     position = (target - (_SIZE - 1) / 2) / _SIZE
     width = (0.4 * scale).clamp(0.55, 1.6)[..., None]
     x, y = (
         (-0.5 * ((torch.arange(count, device=weight.device) - position[..., axis, None]) / width) ** 2).clamp_min(-15)
         for axis, count in enumerate((columns, rows))
     )
-    return ((y.exp() * weight[..., None]).transpose(1, 2) @ x.exp()).flatten(1)
+    return ((y.exp() * weight[..., None]).transpose(2, 3) @ x.exp()).flatten(2)
 
 
 class CoarseLevel(nn.Module):
@@ -71,37 +77,43 @@ class CoarseLevel(nn.Module):
         self.hint_source, self.hint_target = perceptron(8, width, width), perceptron(4, width, width)
         self.level = Level(model.level1, model, PlainCost(model.level1))
 
-    def forward(self, source: Patches, target: Patches, votes: Votes) -> tuple[LocalMaps, Assignment]:
-        """Match one grid of encoder features (1, H, W, C) into another; returns a local map for each source patch."""
-        device = source.valid.device
+    def forward(self, source: Patches, target: Patches, votes: Sequence[Votes] | None) -> tuple[LocalMaps, Assignment]:
+        """Match B grids of encoder features (B, H, W, C) into B others, with each pair's votes if there are any.
+
+        Returns a local map for each source patch, pair after pair.
+        """
+        device, batch = source.valid.device, len(source.valid)
         grid, target_grid = source.descriptors.shape[1:3], target.descriptors.shape[1:3]
         here, there = centres(grid[0], grid[1], _SIZE, device), centres(target_grid[0], target_grid[1], _SIZE, device)
-        ballots = collect_ballots(here, votes)
-        if not self.switches.votes:
-            ballots = ballots._replace(weight=torch.zeros_like(ballots.weight))
+        each = [collect_ballots(here, one) for one in votes] if votes else [_no_ballots(here)] * batch
+        ballots = Ballots(*map(torch.stack, zip(*each, strict=True)))
         scale = affine.scale_of(ballots.linear)
         tally = _tally(ballots.weight, ballots.target, scale, target_grid[0], target_grid[1])
 
         # Each patch is told where it is and what was voted, so that attention can weigh distant patches' agreement.
-        total = ballots.weight.sum(1, keepdim=True) + 1e-3
-        log_scale = (ballots.weight * scale.log()).sum(1, keepdim=True) / total
-        voted = (ballots.weight[..., None] * ballots.target).sum(1) / total
-        strongest = tally.amax(1, keepdim=True) + 1e-3
-        received = tally.sum(0)[:, None] + 1e-3
-        span = there[-1].amax() / 2
-        mine = [here / span - 1, voted / span - 1, total.log() / 3, strongest.log() / 3, strongest / total, log_scale]
-        theirs = [there / span - 1, received.log() / 3, (tally * log_scale).sum(0)[:, None] / received]
+        total = ballots.weight.sum(2, keepdim=True) + 1e-3
+        log_scale = (ballots.weight * scale.log()).sum(2, keepdim=True) / total
+        voted = (ballots.weight[..., None] * ballots.target).sum(2) / total
+        strongest = tally.amax(2, keepdim=True) + 1e-3
+        received = tally.sum(1)[..., None] + 1e-3
+        span = (max(target_grid) * _SIZE - (_SIZE + 1) / 2) / 2
+        mine = [voted / span - 1, total.log() / 3, strongest.log() / 3, strongest / total, log_scale]
+        theirs = [received.log() / 3, (tally * log_scale).sum(1)[..., None] / received]
 
-        def described(patches: Patches, hint: nn.Module, hints: list[Tensor]) -> Patches:
-            told = hint(torch.cat(hints, 1)).unflatten(0, patches.descriptors.shape[1:3])
-            return Patches(0.25 * self.embed(patches.descriptors).float() + told, patches.valid)
+        def described(patches: Patches, hint: nn.Module, place: Tensor, hints: list[Tensor]) -> Patches:
+            told = hint(torch.cat([(place / span - 1).expand(batch, -1, -1), *hints], 2))
+            return Patches(
+                0.25 * self.embed(patches.descriptors).float() + told.unflatten(1, patches.descriptors.shape[1:3]),
+                patches.valid,
+            )
 
         found = self.level(
-            described(source, self.hint_source, mine), described(target, self.hint_target, theirs), tally[None]
+            described(source, self.hint_source, here, mine), described(target, self.hint_target, there, theirs), tally
         )
-        position = found.regions.position[0] * _SIZE + (_SIZE - 1) / 2
-        gamma = scale_factor(found.regions.area[0])
-        return LocalMaps(here, position, gamma[:, None, None] * self._shape(ballots, position, gamma)), found
+        position = found.regions.position.flatten(0, 1) * _SIZE + (_SIZE - 1) / 2
+        gamma = scale_factor(found.regions.area.flatten())
+        shape = self._shape(Ballots(*(part.flatten(0, 1) for part in ballots)), position, gamma)
+        return LocalMaps(here.repeat(batch, 1), position, gamma[:, None, None] * shape), found
 
     def _shape(self, ballots: Ballots, position: Tensor, gamma: Tensor) -> Tensor:
         """(N, 2, 2) of determinant 1: the turn and shear of the ballots that agree with the transport."""

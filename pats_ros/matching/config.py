@@ -51,7 +51,9 @@ class ModelConfig:
     area_regression: bool = True
     """Off: every target patch has area 1."""
     transport: bool = True
-    """Off: each source patch takes a softmax over its similarities."""
+    """Off: no Sinkhorn steps, so each source patch takes a softmax over its similarities."""
+    area_weights: bool = True
+    """Off: the plan ignores the areas, which then only give the scale. With `transport` off, none is left of it."""
     votes: bool = True
     """Addition: level 1's cost includes votes cast across an image pyramid."""
     agreement: bool = True
@@ -62,6 +64,14 @@ class ModelConfig:
     """Addition: isolated sub-patches, and those that lose their place in the target to another window, count less."""
     corners: bool = True
     """Addition: a budget of level 3 windows goes first to cells with gradients in both directions."""
+    wider_source: bool = True
+    """Addition: the wider view is the source, whichever image it is. Off: image 0 is, as in the paper."""
+    refit: bool = True
+    """Addition: level 3's windows are aligned by a fit to the matches around them."""
+    demand: bool = True
+    """Addition: the area regression sees how much each target patch is asked for."""
+    passes: bool = True
+    """Addition: the preset's budgets, passes, close-up and selection. Off: every patch is subdivided, once."""
     confidence_head: bool = True
     """Addition: a learned confidence. Off: the transported area, as in the paper."""
 

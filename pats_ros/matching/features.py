@@ -8,69 +8,99 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pats_ros.matching.paper.encoder import Encoder
+from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.grids import constant
+from pats_ros.matching.paper.encoder import Encoder, Maps
+from pats_ros.matching.paper.windows import Picture
 
 PYRAMID_STEPS = 5
 """Sizes of the pyramid, each half an octave below the last."""
+CELL = PATCH_SIZES[1]
 
 
 class Layer(NamedTuple):
-    """The 8 px cells of one size of the pyramid."""
+    """The 8 px cells of one size of the pyramid. Masked cells are all zero."""
 
     descriptors: Tensor
     """(h, w, C) of unit length."""
     saliency: Tensor
     """(h, w) from 0 to 1."""
+    gain: Tensor
+    """(2,) the working pixels that one of its pixels spans, in x and in y."""
 
 
 class Features(NamedTuple):
     """An image of H x W working pixels, both multiples of 32."""
 
-    atlas: Tensor
-    """(rows, W) the pyramid's images one above the other, standardised."""
-    pages: Tensor
-    """(PYRAMID_STEPS, 3) each of those images' width, height and first row."""
+    picture: Picture
     layers: tuple[Layer, ...]
-    """One for each of the budget's `octave_steps`."""
+    """One for each size of the budget's first poll."""
     patches: Tensor
     """(H/32, W/32, C) level 1's input."""
     cells: Tensor
     """(H/8, W/8, C) level 2's input."""
 
 
-def build_pyramid(image: Tensor) -> list[Tensor]:
-    """(1, 1, h, w) standardised copies of an (H, W) image of grey levels from 0 to 255."""
+def build_picture(image: Tensor, usable: Tensor | None = None) -> Picture:
+    """The standardised pyramid of an (H, W) image of grey levels from 0 to 255, with its mask (H, W) if it has one."""
     image = image.float()[None, None]
-    image = image - image.mean()
-    pyramid = [image / (image.square().mean().sqrt() + 1)]
+    if usable is None:
+        image = image - image.mean()
+        contrast = image.square().mean().sqrt()
+        cells = torch.ones_like(image[0, 0, ::CELL, ::CELL])
+    else:
+        weight = usable.float()[None, None]
+        total = weight.sum() + 1e-6
+        image = image - (image * weight).sum() / total
+        contrast = ((image.square() * weight).sum() / total).sqrt()
+        cells = (functional.avg_pool2d(weight, CELL)[0, 0] > 0.4).float()  # what is left between fine specks will do
+    pyramid = [image / (contrast + 1)]
     for step in range(1, PYRAMID_STEPS):
         if step == 1:
-            size = [max(32, round(side / 2**0.5 / 16) * 16) for side in image.shape[2:]]
-            pyramid.append(functional.interpolate(pyramid[0], size, mode="bilinear"))
+            pyramid.append(functional.interpolate(pyramid[0], _sizes(*image.shape[2:])[1], mode="bilinear"))
         else:
             pyramid.append(functional.avg_pool2d(pyramid[step - 2], 2))
-    return pyramid
+    width, row, pages = image.shape[3], 0, []
+    for page in pyramid:
+        pages += [page.new_full((1,), value) for value in (page.shape[3], page.shape[2], row)]  # no upload
+        row += page.shape[2]
+    atlas = torch.cat([functional.pad(page[0, 0], (0, width - page.shape[3])) for page in pyramid])
+    return Picture(atlas, torch.cat(pages).view(-1, 3), cells * (contrast > 0.1))
 
 
-def build_atlas(pyramid: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The atlas and its pages: one texture, from which windows of any scale are cropped in a single call."""
-    width, row, pages = pyramid[0].shape[3], 0, []
-    for image in pyramid:
-        pages += [image.new_full((1,), value) for value in (image.shape[3], image.shape[2], row)]  # no upload
-        row += image.shape[2]
-    atlas = torch.cat([functional.pad(image[0, 0], (0, width - image.shape[3])) for image in pyramid])
-    return atlas, torch.cat(pages).view(-1, 3)
+def _sizes(rows: int, columns: int) -> list[tuple[int, int]]:
+    sizes = [(rows, columns), (max(32, round(rows / 2**0.5 / 16) * 16), max(32, round(columns / 2**0.5 / 16) * 16))]
+    while len(sizes) < PYRAMID_STEPS:
+        sizes.append((sizes[-2][0] // 2, sizes[-2][1] // 2))
+    return sizes
 
 
-def encode_image(encoder: Encoder, image: Tensor, octave_steps: tuple[int, ...]) -> Features:
-    """Encode an (H, W) image at the sizes that vote. `octave_steps` starts with 0, the image itself."""
-    pyramid = build_pyramid(image)
-    maps = [encoder(pyramid[step]) for step in octave_steps]
-    layers = tuple(
-        Layer(
-            functional.normalize(each.fused[0].permute(1, 2, 0).float(), dim=-1).to(each.fused.dtype),
-            encoder.saliency(each.fused)[0, 0].float().sigmoid(),
-        )
-        for each in maps
+def page_of(picture: Picture, step: int) -> Tensor:
+    """(1, 1, h, w) one size of the pyramid of a picture that `build_picture` made."""
+    sizes = _sizes(*(CELL * side for side in picture.usable.shape))
+    top = sum(rows for rows, _ in sizes[:step])
+    return picture.atlas[None, None, top : top + sizes[step][0], : sizes[step][1]]
+
+
+def _layer(encoder: Encoder, maps: Maps, picture: Picture) -> Layer:
+    fused, (rows, columns) = maps.fused, picture.usable.shape
+    usable = (functional.interpolate(picture.usable[None, None], fused.shape[2:], mode="bilinear")[0, 0] > 0.5).float()
+    descriptors = fused[0].permute(1, 2, 0).float()
+    length = descriptors.norm(dim=-1).clamp_min(1e-6)
+    return Layer(
+        (descriptors * (usable / length)[..., None]).to(fused.dtype),
+        encoder.saliency(fused)[0, 0].float().sigmoid() * usable,
+        constant((columns / fused.shape[3], rows / fused.shape[2]), fused.device),
     )
-    return Features(*build_atlas(pyramid), layers, maps[0].patches()[0], maps[0].cells()[0])
+
+
+def encode_layers(encoder: Encoder, picture: Picture, steps: tuple[int, ...]) -> tuple[Layer, ...]:
+    """The layers of these sizes of the pyramid."""
+    return tuple(_layer(encoder, encoder(page_of(picture, step)), picture) for step in steps)
+
+
+def encode_picture(encoder: Encoder, picture: Picture, steps: tuple[int, ...]) -> Features:
+    """Encode a picture at the sizes that always vote. `steps` starts with 0, the image itself."""
+    maps = encoder(page_of(picture, 0))
+    layers = (_layer(encoder, maps, picture), *encode_layers(encoder, picture, steps[1:]))
+    return Features(picture, layers, maps.patches()[0], maps.cells()[0])

@@ -2,19 +2,71 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
 import torch
 from torch import Tensor, nn
 
+_P = ParamSpec("_P")
 
+
+_MOST_REMEMBERED = 256
+_remembered_by_call: dict[tuple[Any, ...], Tensor] = {}
+
+
+def _remembered(make: Callable[_P, Tensor]) -> Callable[_P, Tensor]:
+    """Keep a tensor that depends only on shapes. Callers must not change it."""
+
+    @wraps(make)
+    def remembered(*args: _P.args, **kwargs: _P.kwargs) -> Tensor:
+        if torch.jit.is_tracing():
+            return make(*args, **kwargs)
+        tensor = _remembered_by_call.get((make, *args))
+        if tensor is None:
+            if len(_remembered_by_call) >= _MOST_REMEMBERED:
+                _remembered_by_call.clear()
+            with torch.inference_mode(False), torch.no_grad():  # so that training can use it too
+                tensor = _remembered_by_call[(make, *args)] = make(*args, **kwargs)
+        return tensor
+
+    return remembered
+
+
+def remembered_tensors() -> list[Tensor]:
+    """Those that are kept just now."""
+    return list(_remembered_by_call.values())
+
+
+@_remembered
+def constant(values: tuple[Any, ...], device: torch.device) -> Tensor:
+    """A small tensor that is uploaded only once."""
+    return torch.tensor(values, device=device)
+
+
+@_remembered
 def centres(rows: int, columns: int, size: float, device: torch.device) -> Tensor:
     """(rows * columns, 2) x, y of the centres of patches `size` pixels wide."""
     y, x = torch.meshgrid(torch.arange(rows, device=device), torch.arange(columns, device=device), indexing="ij")
     return torch.stack([x, y], -1).flatten(0, 1).float() * size + (size - 1) / 2
 
 
+@_remembered
 def offsets(side: int, size: float, device: torch.device) -> Tensor:
     """(side * side, 2) x, y of a square window's patches, from the window's centre."""
     return centres(side, side, size, device) - (side * size - 1) / 2
+
+
+def homogeneous_offsets(rows: int, columns: int, device: torch.device) -> Tensor:
+    """(3, rows * columns) x, y and 1 of a window's pixels, from its centre. Only the levels' small ones are kept."""
+    return (_pixel_offsets if rows * columns <= 96**2 else _pixel_offsets.__wrapped__)(rows, columns, device)  # type: ignore[attr-defined]
+
+
+@_remembered
+def _pixel_offsets(rows: int, columns: int, device: torch.device) -> Tensor:
+    x, y = (torch.arange(count, device=device) - (count - 1) / 2 for count in (columns, rows))
+    return torch.stack([x.expand(rows, -1), y[:, None].expand(-1, columns), x.new_ones(rows, columns)]).flatten(1)
 
 
 def block(x: Tensor, y: Tensor, side: int, rows: int, columns: int) -> tuple[Tensor, Tensor]:
@@ -26,11 +78,6 @@ def block(x: Tensor, y: Tensor, side: int, rows: int, columns: int) -> tuple[Ten
     xs, ys = (x[..., None] + step)[..., None, :], (y[..., None] + step)[..., None]
     inside = ((xs >= 0) & (xs < columns)) & ((ys >= 0) & (ys < rows))
     return (ys.clamp(0, rows - 1) * columns + xs.clamp(0, columns - 1)).flatten(-2), inside.flatten(-2)
-
-
-def within(points: Tensor, size: Tensor) -> Tensor:
-    """Whether `points` (..., 2) lie in an image of `size` (2,) width, height."""
-    return ((points > -0.5) & (points < size - 0.5)).all(-1)
 
 
 def peak(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
+from pats_ros.files.levels import stretch
 from pats_ros.matching.config import PATCH_SIZES
 from pats_ros.matching.masks import checked_mask, fill_masked, on_usable, resize_mask
 from pats_ros.matching.matches import Matches, WorkingImage
@@ -23,25 +24,28 @@ def working_size(width: int, height: int, size: int) -> tuple[int, int]:
     return max(2, round(width * factor / patch)) * patch, max(2, round(height * factor / patch)) * patch
 
 
-def to_grey(image: NDArray[np.generic]) -> NDArray[np.uint8]:
+def to_grey(image: NDArray[np.generic], usable: NDArray[np.bool_] | None = None) -> NDArray[np.uint8]:
     """An (H, W) copy of a grey, RGB or RGBA image.
 
-    Other types than uint8 are stretched from their darkest to their brightest value, so their range does not matter.
+    Other types than uint8 are stretched over the range of their `usable` pixels, so that range does not matter.
     """
+    pixels: NDArray[Any] = np.ascontiguousarray(_checked(image), np.uint8 if image.dtype == np.uint8 else np.float32)
+    if pixels.ndim == 3:
+        pixels = pixels[..., 0] if pixels.shape[2] == 1 else cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
+    if pixels.dtype == np.uint8:
+        return pixels
+    if not np.isfinite(pixels).all():
+        raise InputError("an image must not hold NaN or infinity")
+    return stretch(pixels, usable)
+
+
+def _checked(image: NDArray[np.generic]) -> NDArray[np.generic]:
     if not isinstance(image, np.ndarray) or image.dtype.kind not in "buif":
         found = f"an array of {image.dtype}" if isinstance(image, np.ndarray) else type(image).__name__
         raise InputError(f"an image must be a NumPy array of numbers, not {found}")
     if image.size == 0 or not (image.ndim == 2 or (image.ndim == 3 and image.shape[2] in (1, 3, 4))):
         raise InputError(f"an image must be (H, W), (H, W, 3) or (H, W, 4) and not empty, not {image.shape}")
-    pixels: NDArray[Any] = np.ascontiguousarray(image, np.uint8 if image.dtype == np.uint8 else np.float32)
-    if pixels.ndim == 3:
-        pixels = pixels[..., 0] if pixels.shape[2] == 1 else cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
-    if pixels.dtype != np.uint8:
-        if not np.isfinite(pixels).all():
-            raise InputError("an image must not hold NaN or infinity")
-        low, high = float(pixels.min()), float(pixels.max())
-        pixels = np.rint((pixels.astype(np.float64) - low) * (255 / (high - low) if high > low else 0))
-    return np.asarray(pixels, np.uint8)
+    return image
 
 
 def resize(grey: NDArray[np.uint8], size: tuple[int, int]) -> NDArray[np.uint8]:
@@ -52,15 +56,13 @@ def resize(grey: NDArray[np.uint8], size: tuple[int, int]) -> NDArray[np.uint8]:
 
 def to_working(image: NDArray[np.generic], size: int, mask: object = None, name: str = "the mask") -> WorkingImage:
     """The grey image at the working `size`. Nothing under the `mask`, which errors call `name`, affects it."""
-    grey = to_grey(image)
-    height, width = grey.shape
+    height, width = _checked(image).shape[:2]
     working = working_size(width, height, size)
     usable = None if mask is None else checked_mask(mask, (width, height), name)
     if usable is None or usable.all():
-        return WorkingImage(resize(grey, working), None, (width, height))
+        return WorkingImage(resize(to_grey(image), working), None, (width, height))
     own = resize_mask(usable, (width, height))
-    if image.dtype != np.uint8 and own.any():  # The range of grey levels is the scene's alone.
-        grey = to_grey(np.where(own.reshape(own.shape + (1,) * (image.ndim - 2)), image, image[own][0]))
+    grey = to_grey(image, own if own.any() else None)
     return WorkingImage(resize(fill_masked(grey, own), working), resize_mask(own, working), (width, height))
 
 

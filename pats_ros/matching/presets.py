@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from pats_ros.errors import InputError
+
+MIN_SIZE, MAX_SIZE = 128, 2048
 
 
-@dataclass(frozen=True)
-class Budget:
-    """How much work each level may do. With the image sizes, it fixes the shape of every tensor."""
+class Poll(NamedTuple):
+    """One round of voting."""
 
-    size: int
-    """Working size: images are resized to the area of a 4:3 image with this long side."""
-    octave_steps: tuple[int, ...]
-    """Sizes at which an image votes, in half-octaves below the working size."""
+    steps: tuple[int, ...]
+    """Sizes at which an image votes, in half-octaves below the working size. The first is 0."""
     queries: int
     """Cells of each of those sizes that look for a partner."""
     votes: int
     """The best of those pairs that are kept."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The most work that each level may do."""
+
+    size: int
+    """Working size: images are resized to the area of a 4:3 image with this long side."""
+    first_poll: Poll
+    """Enough for an easy pair. Its sizes are encoded with the image."""
+    full_poll: Poll
+    """For the other pairs."""
     windows: tuple[int, ...]
     """Level 2 windows in each pass. Later passes refit and extend what earlier ones found."""
     closeup: bool
@@ -26,12 +40,39 @@ class Budget:
     matches: int | None
     """The most matches, chosen to be well spread; None keeps every 2 px sub-patch."""
     min_confidence: float
-    chunk: int = 1 << 19
+    turns: int
+    """Even turns of image 1 that are tried when the first poll is weak; 1 tries none."""
+    tilts: int
+    """Directions of foreshortening that are tried then."""
+    least_priority: float
+    """What a level 2 window must promise to be worth its time."""
+    easy_share: float = 1.0
+    """The share of the later passes and of level 3's windows that an easy pair gets."""
+    adaptive: bool = True
+    """Whether a pair gets only the work that it needs. Without, the image sizes fix the shape of every tensor and
+    nothing is read back from the device, as an exported graph needs: then there is one full poll, upright."""
+    chunk: int = 1 << 18
     """Pixels of windows that go through the network together. Bounds memory, and leaves the result alone."""
 
 
+_GLANCE = Poll((0, 2), 256, 320)
+_FIRST, _FULL = Poll((0, 2), 500, 768), Poll((0, 1, 2, 3, 4), 1000, 2048)
 PRESETS = {
-    "fast": Budget(448, (0, 2), 256, 320, (10, 10), False, 240, 1000, 0.2),
-    "accurate": Budget(640, (0, 1, 2, 3, 4), 1000, 2048, (48, 56, 56), True, 1150, 3000, 0.2),
-    "dense": Budget(640, (0, 1, 2, 3, 4), 1200, 2048, (100, 100, 100, 100), True, None, None, 0.1),
+    "fast": Budget(448, _GLANCE, _GLANCE, (10, 10), False, 240, 1000, 0.2, 4, 0, 0.1),
+    "accurate": Budget(640, _FIRST, _FULL, (48, 56, 56), True, 1150, 3000, 0.2, 8, 4, 0.2, 0.5),
+    "dense": Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05),
 }
+
+
+def budget_of(preset: str, size: int | None = None) -> Budget:
+    """A preset's budget, at its own working size or at `size`."""
+    if size is not None and not (isinstance(size, int) and MIN_SIZE <= size <= MAX_SIZE):
+        raise InputError(f"size must be a whole number from {MIN_SIZE} to {MAX_SIZE}, not {size!r}")
+    if preset not in PRESETS:
+        raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
+    budget = PRESETS[preset]
+    if size is None:
+        return budget
+    # Level 2 gets as many windows for each pixel as at the preset's own size.
+    windows = tuple(max(8, round(count * (size / budget.size) ** 2)) for count in budget.windows)
+    return replace(budget, size=size, windows=windows)

@@ -11,8 +11,8 @@ from pats_ros.matching import affine
 from pats_ros.matching.additions.costs import AgreementCost, PlainCost
 from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.config import PATCH_SIZES, LevelConfig, ModelConfig
-from pats_ros.matching.grids import block, offsets, perceptron, within
-from pats_ros.matching.paper.encoder import Encoder, FineEncoder
+from pats_ros.matching.grids import block, offsets, perceptron
+from pats_ros.matching.paper.encoder import FineEncoder
 from pats_ros.matching.paper.level import Assignment, Level, Patches
 from pats_ros.matching.paper.regions import scale_factor
 from pats_ros.matching.paper.windows import Picture, brightness, crop
@@ -47,12 +47,12 @@ class WindowLevel(nn.Module):
     def masks(self, maps: LocalMaps, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
         """Which source (K, N) and target (K, M) sub-patches lie in their images."""
         there = maps.to_target(offsets(self.target_side, self.size, maps.source.device))
-        return within(self.source_points(maps), source.size), within(there, target.size)
+        return source.shows(self.source_points(maps)), target.shows(there)
 
     def locate(self, maps: LocalMaps, found: Assignment, target: Picture) -> Refined:
         """Undo the windows' alignment."""
         there = maps.to_target((found.regions.position - (self.target_side - 1) / 2) * self.size)
-        confidence = found.confidence * within(there, target.size)
+        confidence = found.confidence * target.shows(there)
         return Refined(self.source_points(maps), there, scale_factor(found.regions.area), confidence)
 
 
@@ -73,19 +73,18 @@ class MiddleLevel(WindowLevel):
         corner = ((maps.source + 0.5) / self.size - self.source_side / 2).round().long()
         return block(corner[:, 0], corner[:, 1], self.source_side, rows, columns)[0]
 
-    def encode_targets(self, encoder: Encoder, maps: LocalMaps, source: Picture, target: Picture) -> Tensor:
-        """(K, 12, 12, C) features of the aligned target windows, lit like their source windows."""
+    def crop_targets(self, maps: LocalMaps, source: Picture, target: Picture) -> Tensor:
+        """(K, 1, 96, 96) the aligned target windows, lit like their source windows."""
         side = self.target_side * self.size
         windows = crop(target, maps.target, maps.linear, side)
         sparse = affine.isotropic(torch.full_like(maps.source[:, 0], 4.0))
         mean, contrast = brightness(crop(source, maps.source, sparse, side // 4))
         own_mean, own_contrast = brightness(nn.functional.avg_pool2d(windows[:, None], 4)[:, 0])
         gain = ((contrast + 0.05) / (own_contrast + 0.05)).clamp(0.33, 3)
-        lit = torch.addcmul(mean - gain * own_mean, windows, gain)
-        return encoder(lit[:, None]).cells()
+        return torch.addcmul(mean - gain * own_mean, windows, gain)[:, None]
 
     def forward(self, source: Patches, target: Patches) -> Assignment:
-        """Match windows of described source cells into windows of `encode_targets`' features."""
+        """Match windows of described source cells into the encoder's cells of `crop_targets`' windows."""
         return self.level(source, Patches(self.describe(target.descriptors), target.valid))
 
 

@@ -17,7 +17,8 @@ from pats_ros.matching.config import ModelConfig, updated
 from pats_ros.matching.network import Network
 
 SHIPPED = Path(__file__).parent / "weights" / "pats.safetensors"
-FORMAT, VERSION = "pats_ros weights", 1
+FORMAT, VERSION = "pats_ros weights", 2
+"""Version 1 has the same tensors. It lacks some switches, whose defaults are what it did."""
 
 
 def write_tensors(path: Path, kind: str, version: int, tensors: dict[str, Tensor], **notes: Any) -> None:

@@ -37,8 +37,10 @@ def test_encoded_grey_and_float_images_give_the_same_matches(fast, motorcycle):
     left, right = (cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) for image in motorcycle[:2])
     left[0, :2] = 0, 255
     expected = fast.match(left, right)
-    for same in (fast.encode(left), left / 255, left.astype(np.uint16) * 16, np.dstack([left] * 3)[..., ::-1]):
+    for same in (fast.encode(left), fast.prepare(left), np.dstack([left] * 3)[..., ::-1]):
         np.testing.assert_array_equal(fast.match(same, right).points1, expected.points1)
+    for stretched in (left / 255, left.astype(np.uint16) * 16):
+        assert np.corrcoef(fast.prepare(stretched).image.grey.ravel(), expected.images[0].grey.ravel())[0, 1] > 0.999
     assert (np.diff(expected.confidence) <= 0).all()
 
 

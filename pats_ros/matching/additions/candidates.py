@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from pats_ros.matching.features import Features, Layer
-from pats_ros.matching.grids import best_spread, block, centres, peak
-from pats_ros.matching.presets import Budget
+from pats_ros.matching.features import Layer
+from pats_ros.matching.grids import best_spread, block, centres, constant, peak
 
 CUES = 6
 GROUP = 16
 """The number of candidates is a multiple of this."""
+MASKED = -100.0
+"""The second cue of a candidate that lies on a masked cell. Such fill the budget only if there are too few others."""
 
 
 class Candidates(NamedTuple):
@@ -35,58 +35,64 @@ class Candidates(NamedTuple):
         return Candidates(self.points1, self.points0, -self.log_scale, self.cues)
 
 
-def find_candidates(view0: Features, view1: Features, budget: Budget) -> Candidates:
-    """Each size of each image is searched for in the other image at full size; the most distinct pairs are kept."""
+def find_candidates(layers0: Sequence[Layer], layers1: Sequence[Layer], queries: int, count: int) -> Candidates:
+    """Each size of each image is searched for in the other image's first layer, which is its full size."""
     found = []
-    for index, step in enumerate(budget.octave_steps):
-        found.append(_nearest(view0.layers[index], view1.layers[0], view0.pages, step, budget.queries))
-        found.append(_nearest(view1.layers[index], view0.layers[0], view1.pages, step, budget.queries).reversed())
+    for small0, small1 in zip(layers0, layers1, strict=True):
+        found += [nearest(small0, layers1[0], queries), nearest(small1, layers0[0], queries).reversed()]
+    return most_distinct(found, count)
+
+
+def most_distinct(found: list[Candidates], count: int) -> Candidates:
+    """The best `count` of all these."""
     joined = Candidates(*(torch.cat(parts) for parts in zip(*found, strict=True)))
     distinct = joined.cues[:, 1] + joined.cues[:, 2] + 0.25 * joined.cues[:, 0]
-    best = distinct.topk(min(budget.votes, len(distinct)) // GROUP * GROUP).indices
+    best = distinct.topk(min(count, len(distinct)) // GROUP * GROUP).indices
     return Candidates(*(part[best] for part in joined))
 
 
-def _nearest(small: Layer, full: Layer, pages: Tensor, step: int, count: int) -> Candidates:
+def nearest(small: Layer, full: Layer, count: int) -> Candidates:
     """The nearest cell of `full` to each of the `count` most salient cells of `small`."""
-    device = pages.device
+    device = full.saliency.device
     rows, columns = full.saliency.shape
     queries = best_spread(small.saliency, count)
     alike = full.descriptors.flatten(0, 1) @ small.descriptors.flatten(0, 1)[queries].T  # (cells, queries)
     query = torch.arange(len(queries), device=device)
 
     # The best 4 x 4 block first, then the best cell in it: pooling is the quickest way through so many numbers.
-    blocks = functional.max_pool2d(alike.view(1, rows, columns, -1).permute(0, 3, 1, 2), 4)[0].float().contiguous()
+    whole = alike.view(rows, columns, -1)[: rows // 4 * 4, : columns // 4 * 4]
+    blocks = whole.unflatten(0, (-1, 4)).amax(1).unflatten(1, (-1, 4)).amax(2)
+    blocks = blocks.permute(2, 0, 1).float().contiguous()
     best, block_x, block_y = peak(blocks)
     cells = block(4 * block_x, 4 * block_y, 4, rows, columns)[0]
     cell = cells.gather(1, alike[cells, query[:, None]].argmax(1, keepdim=True))[:, 0]
     x, y = cell % columns, cell // columns
     beside_x, beside_y = (
-        (torch.arange(count // 4, device=device) * 4 + 1.5 - own[:, None]).abs() < 4
+        ((centres(1, count // 4, 4, device)[:, 0] - own[:, None]).abs() < 4).float()
         for count, own in ((columns, x), (rows, y))
     )
-    rival = (blocks - 2 * beside_y[:, :, None].float() * beside_x[:, None].float()).flatten(1).amax(1)
+    rival = torch.addcmul(blocks, beside_y[:, :, None], beside_x[:, None], value=-2).flatten(1).amax(1)
     best_for_cell = alike.index_select(0, cell).amax(1).float()
 
-    def beside(dx: int, dy: int) -> Tensor:
-        return alike[(y + dy).clamp(0, rows - 1) * columns + (x + dx).clamp(0, columns - 1), query].float()
-
-    before, after = (torch.stack([beside(sign, 0), beside(0, sign)], -1) for sign in (-1, 1))
+    position = torch.stack([x, y], -1)
+    around = position[:, None] + constant(((-1, 0), (0, -1), (1, 0), (0, 1)), device)
+    around = around[..., 1].clamp(0, rows - 1) * columns + around[..., 0].clamp(0, columns - 1)
+    before, after = alike[around, query[:, None]].float().chunk(2, 1)
     sharpness = 2 * best[:, None] - before - after
     within_cell = (after - before) / (2 * sharpness + 1e-3)  # the top of a parabola
 
+    mine, theirs = small.saliency.flatten()[queries], full.saliency.flatten()[cell]
     cues = [
         5 * (best - 0.7),
-        10 * (best - rival).clamp_max(0.4),
+        torch.where(mine * theirs > 0, 10 * (best - rival).clamp_max(0.4), MASKED),
         10 * (best - best_for_cell),
         3 * sharpness.amin(1),
-        2 * small.saliency.flatten()[queries],
-        2 * full.saliency[y, x],
+        2 * mine,
+        2 * theirs,
     ]
-    shrink = pages[0, :2] / pages[step, :2]
     return Candidates(
-        (centres(len(small.saliency), small.saliency.shape[1], 8, device)[queries] + 0.5) * shrink - 0.5,
-        (torch.stack([x, y], -1) + within_cell) * 8 + 3.5,
-        torch.full_like(best, -step * math.log(2) / 2),
+        (centres(len(small.saliency), small.saliency.shape[1], 8, device)[queries] + 0.5) * small.gain - 0.5,
+        ((position + within_cell) * 8 + 4) * full.gain - 0.5,
+        (full.gain / small.gain).log().mean().expand(len(best)),
         torch.stack(cues, -1),
     )

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pats_ros.matching import affine
-from pats_ros.matching.additions.candidates import CUES, GROUP, Candidates
+from pats_ros.matching.additions.candidates import CUES, GROUP, MASKED, Candidates
 from pats_ros.matching.affine import LocalMaps, squared_length
 from pats_ros.matching.engines.precision import full_precision
 from pats_ros.matching.grids import perceptron
@@ -29,10 +29,19 @@ class Votes(NamedTuple):
     logit: Tensor
     """(K,) the log odds that the candidate is right."""
 
+    def reversed(self) -> Votes:
+        """The votes from image 1 to image 0."""
+        source, target, linear = self.maps
+        return Votes(LocalMaps(target, source, affine.inverse(linear)), self.logit)
+
+    def joined(self, others: Votes) -> Votes:
+        """These and the `others`."""
+        maps = LocalMaps(*(torch.cat(parts) for parts in zip(self.maps, others.maps, strict=True)))
+        return Votes(maps, torch.cat([self.logit, others.logit]))
+
     def reversed_if(self, reverse: Tensor) -> Votes:
         """The votes from image 1 to image 0 if the scalar `reverse` is true."""
-        source, target, linear = self.maps
-        backward = (target, source, affine.inverse(linear))
+        backward = self.reversed().maps
         turned = (torch.where(reverse, back, forth) for back, forth in zip(backward, self.maps, strict=True))
         return Votes(LocalMaps(*turned), self.logit)
 
@@ -118,6 +127,7 @@ class Consensus(nn.Module):
     def forward(self, candidates: Candidates) -> Votes:
         """Give each candidate its odds and its local map."""
         points0, points1, log_scale, cues = candidates
+        masked = cues[:, 1] <= MASKED
         others = _neighbours(points0, points1, log_scale)
         root = (log_scale / 2).exp()[:, None, None]
         u = (functional.embedding(others, points0) - points0[:, None]) * (root / _UNIT)
@@ -127,8 +137,8 @@ class Consensus(nn.Module):
         fixed = [unlike, 2 * unlike.abs(), _log(uu), _log(vv), _log(apart), 2 * apart / (uu + vv + 0.02)]
         edges = _Edges(others, u, v, torch.stack(fixed, -1))
 
-        state = self.start(torch.cat([cues, log_scale.abs()[:, None]], -1)).float()
+        state = self.start(torch.cat([cues.clamp_min(-10), log_scale.abs()[:, None]], -1)).float()
         shape = affine.isotropic(torch.ones_like(log_scale))
         for layer in self.rounds:
             state, shape = layer(state, shape, edges)
-        return Votes(LocalMaps(points0, points1, shape * root**2), self.judge(state)[:, 0].float())
+        return Votes(LocalMaps(points0, points1, shape * root**2), self.judge(state)[:, 0].float() + MASKED * masked)

@@ -11,7 +11,7 @@ from torch.nn import functional
 from pats_ros.matching import affine
 from pats_ros.matching.additions.orientation import Oriented
 from pats_ros.matching.affine import LocalMaps, squared_length
-from pats_ros.matching.grids import best_spread, within
+from pats_ros.matching.grids import best_spread
 from pats_ros.matching.paper.subdivision import CellMatches, refit
 
 _FAR = 1e4
@@ -31,26 +31,37 @@ class Agenda(NamedTuple):
         return cls(proposed, promise, proposed._replace(target=proposed.target + _FAR))
 
 
-def next_windows(
-    agenda: Agenda, so_far: CellMatches, pair: Oriented, count: int, index: int
-) -> tuple[LocalMaps, Agenda]:
-    """The `count` windows of pass `index` that promise most.
+class Offer(NamedTuple):
+    """The best window that each 32 px patch could get in the next pass."""
 
-    The first pass follows level 1. Later ones may take a local map that is fitted to the matches nearby instead, which
-    aligns a window better or extends a surface into patches that level 1 missed.
+    maps: LocalMaps
+    priority: Tensor
+    """(H/32, W/32) what it promises, from 0 to about 1."""
+
+
+def make_offer(agenda: Agenda, so_far: CellMatches, pair: Oriented, first: bool) -> Offer:
+    """The `first` pass follows level 1.
+
+    Later ones may take a local map that is fitted to the matches nearby instead, which aligns a window better or
+    extends a surface into patches that level 1 missed.
     """
     maps, priority = agenda.proposed, agenda.promise.flatten().sqrt()
-    if index > 0:
+    if not first:
         fitted, support = refit(so_far, maps.source, 14, 4)
         matched = functional.avg_pool2d(so_far.confidence[None, None], 4).flatten()
         grown = support / (support + 0.03) * _novelty(fitted, agenda.tried) * (1.1 - matched)
         priority = 0.5 * priority * _novelty(maps, agenda.tried) * (1 - matched) ** 2
         maps, priority = either(grown > priority, fitted, maps), torch.maximum(grown, priority)
-    priority = priority * pair.source_patches.valid[0] * within(maps.target, pair.target.size)
-    chosen = best_spread(priority.view_as(agenda.promise), count, shift=index % 2)
-    taken = torch.zeros_like(priority).index_fill(0, chosen, 1) > 0
+    priority = priority * pair.source_patches.valid[0] * pair.target.shows(maps.target)
+    return Offer(maps, priority.view_as(agenda.promise))
+
+
+def take_windows(agenda: Agenda, offer: Offer, count: int, index: int) -> tuple[LocalMaps, Agenda]:
+    """The `count` windows of pass `index` that promise most, and the agenda with those marked as tried."""
+    chosen = best_spread(offer.priority, count, shift=index % 2)
+    taken = torch.zeros_like(offer.priority).flatten().index_fill(0, chosen, 1) > 0
     promise = agenda.promise * ~taken.view_as(agenda.promise) if index == 0 else agenda.promise
-    return maps.take(chosen), Agenda(agenda.proposed, promise, either(taken, maps, agenda.tried))
+    return offer.maps.take(chosen), Agenda(agenda.proposed, promise, either(taken, offer.maps, agenda.tried))
 
 
 def either(first: Tensor, these: LocalMaps, others: LocalMaps) -> LocalMaps:

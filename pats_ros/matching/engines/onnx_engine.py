@@ -1,67 +1,61 @@
-"""The matcher on ONNX Runtime's CPU provider."""
+"""The matcher on ONNX Runtime's CPU provider, with plain torch for whatever its graph cannot do."""
 
 from __future__ import annotations
 
 import os
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 
 from pats_ros.errors import PatsError
-from pats_ros.matching import images
-from pats_ros.matching.engines.onnx_export import INPUTS, trace_graph
-from pats_ros.matching.matcher import Matcher
-from pats_ros.matching.matches import Matches, WorkingImage
+from pats_ros.matching.additions.voting import settles_the_turn
+from pats_ros.matching.encoded import Encoded
+from pats_ros.matching.engines.onnx_export import INPUTS
+from pats_ros.matching.engines.onnx_sessions import Order, Sessions
+from pats_ros.matching.matcher import Image, Matcher
+from pats_ros.matching.matches import Matches
 
-_GRAPHS = 4
-"""Pairs of image sizes whose graphs are kept."""
 
+class OnnxMatcher(Matcher):
+    """A `Matcher` whose upright, unmasked pairs go through a graph for their two sizes.
 
-class OnnxMatcher:
-    """Takes the place of a `Matcher` with these arguments. The first pair of each two sizes waits for its graph."""
+    A graph is made in the background and kept on disk. Until it is ready, torch matches.
+    """
 
     def __init__(
-        self, preset: str = "fast", weights: str | os.PathLike[str] | None = None, *, size: int | None = None
+        self,
+        preset: str = "fast",
+        weights: str | os.PathLike[str] | None = None,
+        *,
+        size: int | None = None,
+        threads: int | None = None,
     ) -> None:
         try:
             import onnx  # noqa: F401
-            import onnxruntime
+            import onnxruntime  # noqa: F401
         except ImportError as error:
             raise PatsError("the onnx engine needs more packages: pip install onnx onnxruntime") from error
-        self._runtime, self._weights, self._size = onnxruntime, weights, size
-        self._matcher = Matcher(preset, weights, "cpu", precision="fp32", size=size)
-        self.preset, self.device = preset, self._matcher.device
-        self._session = lru_cache(_GRAPHS)(self._new_session)
+        super().__init__(preset, weights, "cpu", precision="fp32", size=size, threads=threads)
+        self.sessions = Sessions(threads)
 
-    def with_preset(self, preset: str) -> OnnxMatcher:
-        """A matcher with another preset."""
-        return OnnxMatcher(preset, self._weights, size=self._size)
+    def encode(self, image: Image, mask: Image | None = None) -> Encoded:
+        """What `match` takes in place of a grey or RGB image. The graph holds the encoder, so it does not run here."""
+        return self.prepare(image, mask)
 
-    def encode(self, image: NDArray[np.generic], mask: NDArray[np.generic] | None = None) -> WorkingImage:
-        """What `match` takes in place of a grey or RGB image. The graph holds the encoder, so it has no features."""
-        return images.to_working(image, self._matcher.budget.size, mask)
+    def warm_up(self) -> None:
+        """Warm torch up, without ordering a graph for a size that no camera may have."""
+        plain = Matcher.__new__(Matcher)
+        plain.__dict__.update(self.__dict__)
+        plain.warm_up()
 
-    def match(
-        self,
-        image0: NDArray[np.generic] | WorkingImage,
-        image1: NDArray[np.generic] | WorkingImage,
-        mask0: NDArray[np.generic] | None = None,
-        mask1: NDArray[np.generic] | None = None,
-    ) -> Matches:
-        """Match two images, most confident first."""
-        first, second = (
-            image if isinstance(image, WorkingImage) else self.encode(image, mask)
-            for image, mask in ((image0, mask0), (image1, mask1))
-        )
-        inputs = {name: each.grey.astype(np.float32) for name, each in zip(INPUTS, (first, second), strict=True)}
-        table = np.column_stack(self._session(first.size, second.size).run(None, inputs))
-        return images.unmasked(Matches.ranked(table, self._matcher.budget.min_confidence, (first, second)))
-
-    def _new_session(self, size0: tuple[int, int], size1: tuple[int, int]) -> Any:
-        options = self._runtime.SessionOptions()
-        options.intra_op_num_threads = torch.get_num_threads()
-        graph = trace_graph(self._matcher, size0, size1)
-        return self._runtime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+    def _search(self, first: Encoded, second: Encoded, done: Callable[[str], None]) -> Matches:
+        both = first.image, second.image
+        if all(each.usable is None and np.ptp(each.grey) for each in both):
+            session = self.sessions.get(Order(str(self.weights), self.preset, self._size, first.size, second.size))
+            if session is not None:
+                inputs = {name: each.grey.astype(np.float32) for name, each in zip(INPUTS, both, strict=True)}
+                *columns, figures = session.run(None, inputs)
+                if settles_the_turn(*figures):
+                    done("graph")
+                    return Matches.ranked(np.column_stack(columns), self.budget.min_confidence, both)
+        return super()._search(first, second, done)

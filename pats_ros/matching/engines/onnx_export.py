@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import io
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,8 +15,11 @@ from torch.overrides import TorchFunctionMode
 
 from pats_ros.errors import InputError, PatsError
 from pats_ros.files import atomic_file
+from pats_ros.matching.features import build_picture
 from pats_ros.matching.images import working_size
-from pats_ros.matching.matcher import Matcher, in_given_pixels
+from pats_ros.matching.matcher import Matcher
+from pats_ros.matching.search import Search
+from pats_ros.matching.steps import in_given_pixels
 
 VERSION = 1
 INPUTS = ("image0", "image1")
@@ -32,16 +36,20 @@ class _FixedShapes(TorchFunctionMode):
 
 
 class _Graph(nn.Module):
-    def __init__(self, matcher: Matcher, sizes: tuple[tuple[int, int], tuple[int, int]]) -> None:
+    def __init__(self, matcher: Matcher, sizes: tuple[tuple[int, int], tuple[int, int]], with_figures: bool) -> None:
         super().__init__()
-        self.network, self.budget, self.sizes = copy.deepcopy(matcher.network).cpu().float(), matcher.budget, sizes
+        self.network, self.sizes, self.with_figures = copy.deepcopy(matcher.network).cpu().float(), sizes, with_figures
+        self.budget = replace(matcher.budget, adaptive=False, chunk=1 << 30)
 
-    def forward(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def forward(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, ...]:
         with _FixedShapes():
-            view0, view1 = (self.network.encode(image, self.budget) for image in (image0, image1))
-            table = in_given_pixels(self.network(view0, view1, self.budget), view0, view1, *self.sizes)
+            view0, view1 = (self.network.encode(build_picture(image), self.budget) for image in (image0, image1))
+            search = Search(self.network, self.budget)
+            output = cast(Any, search.match(view0, view1))  # Only an adaptive search gives up.
+            table = in_given_pixels(output, view0.picture, view1.picture, *self.sizes)
         confidence = table[:, 4] * (table[:, 4] >= self.budget.min_confidence)
-        return table[:, :2], table[:, 2:4], confidence, table[:, 5]
+        figures = table.new_ones(2) if search.figures is None else search.figures
+        return table[:, :2], table[:, 2:4], confidence, table[:, 5], *([figures] * self.with_figures)
 
 
 def export_onnx(matcher: Matcher, path: Path, size: tuple[int, int]) -> tuple[int, int]:
@@ -59,8 +67,8 @@ def export_onnx(matcher: Matcher, path: Path, size: tuple[int, int]) -> tuple[in
     return working_size(*size, matcher.budget.size)
 
 
-def trace_graph(matcher: Matcher, size0: tuple[int, int], size1: tuple[int, int]) -> bytes:
-    """The serialized graph for images of these widths and heights."""
+def trace_graph(matcher: Matcher, size0: tuple[int, int], size1: tuple[int, int], with_figures: bool = False) -> bytes:
+    """The serialized graph for images of these widths and heights, if need be with the votes' figures as an output."""
     try:
         import onnx
     except ImportError as error:
@@ -71,11 +79,11 @@ def trace_graph(matcher: Matcher, size0: tuple[int, int], size1: tuple[int, int]
         warnings.simplefilter("ignore")
         # The tracing exporter takes seconds where torch.export takes minutes, and vendor builds of torch have it.
         torch.onnx.export(
-            _Graph(matcher, (size0, size1)).eval(),
+            _Graph(matcher, (size0, size1), with_figures).eval(),
             images,
             cast(Any, file),
             input_names=INPUTS,
-            output_names=["points0", "points1", "confidence", "scale"],
+            output_names=["points0", "points1", "confidence", "scale"] + ["figures"] * with_figures,
             opset_version=18,
             dynamo=False,
         )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -46,6 +46,21 @@ def reduced(dtype: torch.dtype, device: torch.device) -> AbstractContextManager[
     return nullcontext() if dtype == torch.float32 else torch.autocast(device.type, dtype)
 
 
+@contextmanager
+def without_tf32(device: torch.device, backend: Any = torch.backends.cuda.matmul) -> Iterator[None]:
+    """Keep fp32 products exact on CUDA, whatever the program chose. TF32 rounds a coordinate to half a pixel."""
+    if device.type != "cuda":
+        yield
+        return
+    name, exact = ("fp32_precision", "ieee") if hasattr(backend, "fp32_precision") else ("allow_tf32", False)
+    before = getattr(backend, name)
+    setattr(backend, name, exact)
+    try:
+        yield
+    finally:
+        setattr(backend, name, before)
+
+
 def store_reduced(network: torch.nn.Module, dtype: torch.dtype) -> None:
     """Keep the weights as `reduced` and channels-last convolutions use them, so that no call has to convert them."""
     for layer in network.modules():
@@ -55,13 +70,20 @@ def store_reduced(network: torch.nn.Module, dtype: torch.dtype) -> None:
             layer.weight.data = layer.weight.data.to(memory_format=torch.channels_last)
 
 
+def _is_reduced(kind: str) -> bool:
+    try:
+        return kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind)
+    except TypeError:  # Before 2.4, torch has one function for each kind of device.
+        return torch.is_autocast_cpu_enabled() if kind == "cpu" else torch.is_autocast_enabled()
+
+
 def full_precision(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Exempt a function from `reduced`. Its first tensor argument names the device."""
 
     @wraps(function)
     def exempt(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         kind = next(arg for arg in args if isinstance(arg, torch.Tensor)).device.type
-        if kind == "meta" or not torch.is_autocast_enabled(kind):
+        if not _is_reduced(kind):
             return function(*args, **kwargs)
         with torch.autocast(kind, enabled=False):
             return function(*args, **kwargs)

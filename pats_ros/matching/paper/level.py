@@ -68,19 +68,25 @@ class Level(nn.Module):
 
         areas = self._areas(theirs.unflatten(1, target_grid), scores, dustbin)
         steps = self.config.sinkhorn_steps if self.switches.transport else 0
-        plan, lost = sinkhorn(scores, dustbin, areas, steps)
-        regions = find_regions(plan.unflatten(2, target_grid), areas.unflatten(1, target_grid), self.config.box_radius)
+        plan, lost = sinkhorn(scores, dustbin, areas if self.switches.area_weights else torch.ones_like(areas), steps)
+        regions = find_regions(
+            plan.unflatten(2, target_grid),
+            areas.unflatten(1, target_grid),
+            self.config.box_radius,
+            self.switches.area_weights,
+        )
 
         logit = self._confidence(evidence, regions, lost)
         confidence = logit.sigmoid() if self.switches.confidence_head else regions.mass
         return Assignment(plan, lost, areas, regions, logit, confidence * source.valid)
 
     def _areas(self, target: Tensor, scores: Tensor, dustbin: Tensor) -> Tensor:
-        """The small CNN of section 3.1. Beside the descriptors it sees how much each target patch is asked for."""
+        """The small CNN of section 3.1. With `demand` it also sees how much each target patch is asked for."""
         if not self.switches.area_regression:
             return torch.ones_like(scores[:, 0])
-        wishes = scores.detach()
-        demand = (wishes.softmax(-1) * (wishes.amax(-1) - dustbin.detach()).sigmoid()[..., None]).sum(1)
+        wishes, demand = scores.detach(), torch.ones_like(scores[:, 0])
+        if self.switches.demand:
+            demand = (wishes.softmax(-1) * (wishes.amax(-1) - dustbin.detach()).sigmoid()[..., None]).sum(1)
         summary = self.area_summary(target)
         demand = (demand + 0.05).log().view(*target.shape[:3], 1).to(summary.dtype)
         raw = self.area_head(torch.cat([summary, demand], -1)).flatten(1).float()

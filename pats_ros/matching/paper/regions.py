@@ -68,8 +68,8 @@ def scale_factor(area: Tensor) -> Tensor:
     return area.rsqrt()
 
 
-def find_regions(plan: Tensor, areas: Tensor, radius: int) -> Regions:
-    """Read a `plan` (B, N, H, W) onto target patches with `areas` (B, H, W).
+def find_regions(plan: Tensor, areas: Tensor, radius: int, weighed: bool = True) -> Regions:
+    """Read a `plan` (B, N, H, W) onto target patches with `areas` (B, H, W), which have `weighed` it or not.
 
     Each fill works in the square within `radius` of its seed, so the cost does not grow with the target.
     """
@@ -88,7 +88,7 @@ def find_regions(plan: Tensor, areas: Tensor, radius: int) -> Regions:
 
     near, near_areas = around_seeds(plan, patch), around_seeds(areas, patch // sources)
     box = bounding_box(flood_fill(inside & (near >= FEASIBLE), 2 * radius)).float()
-    weights = position_weights(near, near_areas, box)
+    weights = position_weights(near, near_areas if weighed else torch.ones_like(near), box)
     along = torch.stack([weights.sum(0), weights.sum(1)])  # (2, S, K): the weights of each x and each y
     shift = (along * step[:, None]).sum(1)
     spread = ((along * step[:, None] ** 2).sum(1) - shift**2).sum(0)

@@ -9,43 +9,55 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.config import PATCH_SIZES
 from pats_ros.matching.engines.precision import full_precision
-from pats_ros.matching.grids import offsets
+from pats_ros.matching.grids import constant, homogeneous_offsets
 
 
 class Picture(NamedTuple):
-    """An image to crop from: `Features.atlas` and `Features.pages`."""
+    """An image of H x W working pixels to crop from."""
 
     atlas: Tensor
+    """(rows, W) its pyramid's images one above the other, so that windows of any scale are cropped in one call."""
     pages: Tensor
+    """(steps, 3) each of those images' width, height and first row."""
+    usable: Tensor
+    """(H/8, W/8) 1 for the cells that show the scene, 0 for those that are masked or only padding."""
 
     @property
     def size(self) -> Tensor:
         """(2,) width and height in working pixels."""
         return self.pages[0, :2]
 
+    def shows(self, points: Tensor) -> Tensor:
+        """(...) whether `points` (..., 2) lie in the image and are not masked."""
+        rows, columns = self.usable.shape
+        gain = constant((2 / PATCH_SIZES[1] / columns, 2 / PATCH_SIZES[1] / rows), points.device)
+        grid = ((points + 0.5) * gain - 1).reshape(1, 1, -1, 2)
+        found = functional.grid_sample(self.usable[None, None], grid, "nearest", "zeros", False)
+        return found.view(points.shape[:-1]) > 0.5
+
 
 @full_precision
-def crop(picture: Picture, centre: Tensor, linear: Tensor, side: int) -> Tensor:
-    """(K, side, side) windows around `centre` (K, 2), in which one pixel's step is `linear` (K, 2, 2) in the image.
+def crop(picture: Picture, centre: Tensor, linear: Tensor, side: int, rows: int | None = None) -> Tensor:
+    """(K, rows, side) windows around `centre` (K, 2), in which one pixel's step is `linear` (K, 2, 2) in the image.
 
-    A window that shrinks the image is read from a smaller size of the pyramid, so that it does not alias. Beyond the
-    image's edge, the edge repeats.
+    They are square unless `rows` is given. A window that shrinks the image is read from a smaller size of the pyramid,
+    so that it does not alias. Beyond the image's edge, the edge repeats.
     """
-    atlas, pages = picture
+    atlas, pages, _ = picture
     step = (2 * affine.scale_of(linear).log2() + 0.25).floor().clamp(0, len(pages) - 1).long()
     page = pages[step]
-    rows, columns = atlas.shape
     # Everything is folded into one affine map for each window, straight to grid_sample's coordinates.
-    unit = torch.stack([torch.full_like(page[:, 0], 2 / columns), torch.full_like(page[:, 0], 2 / rows)], -1)
+    unit = constant((2 / atlas.shape[1], 2 / atlas.shape[0]), atlas.device)
     origin = functional.pad(page[:, 2:], (1, 0)) * unit - 1
-    gain = page[:, :2] / picture.size * unit
+    extent = page[:, :2] * unit
+    gain = extent / picture.size
     matrix = torch.cat([linear * gain[..., None], ((centre + 0.5) * gain + origin)[..., None]], -1)
-    grid = matrix @ functional.pad(offsets(side, 1, atlas.device), (0, 1), value=1.0).T  # (K, 2, side * side)
-    low, high = origin + unit / 2, origin + (page[:, :2] - 0.5) * unit
-    grid = torch.minimum(torch.maximum(grid, low[..., None]), high[..., None])
+    grid = (matrix.flatten(0, 1) @ homogeneous_offsets(rows or side, side, atlas.device)).unflatten(0, (-1, 2))
+    grid = torch.minimum(torch.maximum(grid, (origin + unit / 2)[..., None]), (origin + extent - unit / 2)[..., None])
     grid = torch.stack([grid[:, 0], grid[:, 1]], -1)
-    return functional.grid_sample(atlas[None, None], grid[None], align_corners=False).view(-1, side, side)
+    return functional.grid_sample(atlas[None, None], grid[None], align_corners=False).view(-1, rows or side, side)
 
 
 def brightness(windows: Tensor) -> tuple[Tensor, Tensor]:

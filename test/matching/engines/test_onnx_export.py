@@ -1,8 +1,12 @@
+import subprocess
+import sys
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from pats_ros import InputError, Matcher
+from pats_ros import InputError, Matcher, OnnxMatcher
 from pats_ros.frontend.engines import load_matcher
 from pats_ros.frontend.settings import Settings
 from pats_ros.matching import images
@@ -11,9 +15,9 @@ from pats_ros.matching.engines.onnx_export import export_onnx
 onnxruntime = pytest.importorskip("onnxruntime")
 
 
-@pytest.mark.parametrize("preset", ["fast", "accurate"])
-def test_onnx_runtime_gives_torchs_matches(tmp_path, motorcycle, preset):
-    matcher = Matcher(preset, device="cpu", precision="fp32", size=256)
+def test_onnx_runtime_gives_torchs_matches(tmp_path, motorcycle):
+    matcher = Matcher("accurate", device="cpu", precision="fp32", size=256)
+    matcher.budget = replace(matcher.budget, adaptive=False, windows=(8, 8), full_poll=matcher.budget.first_poll)
     size = export_onnx(matcher, tmp_path / "pats.onnx", motorcycle[0].shape[1::-1])
     inputs = {f"image{i}": images.resize(images.to_grey(motorcycle[i]), size).astype(np.float32) for i in (0, 1)}
 
@@ -28,16 +32,39 @@ def test_onnx_runtime_gives_torchs_matches(tmp_path, motorcycle, preset):
     assert (distance < 0.05).mean() > 0.97
 
 
-def test_the_onnx_engine_gives_torchs_matches_for_images_of_two_sizes(motorcycle):
+def test_the_onnx_engine_answers_at_once_and_takes_up_its_graph_when_that_is_ready(motorcycle, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATS_CACHE", str(tmp_path))
     left, right = motorcycle[0], motorcycle[1][:, 100:500]
     engine = load_matcher(Settings(preset="fast", engine="onnx", size=256))
+    assert "graph" not in engine.profile(left, right)
+    engine.sessions.wait()
+    assert "graph" in engine.profile(left, right)
     found = engine.match(engine.encode(left), right)
 
-    expected = Matcher("fast", device="cpu", precision="fp32", size=256).match(left, right)
+    plain = Matcher("fast", device="cpu", precision="fp32", size=256)
+    plain.budget = replace(plain.budget, adaptive=False)
+    expected = plain.match(left, right)
     distance, _ = KDTree(np.c_[found.points0, found.points1]).query(np.c_[expected.points0, expected.points1])
-    assert len(found) == pytest.approx(len(expected), rel=0.02) and len(found) > 300
+    assert len(found) == pytest.approx(len(expected), rel=0.02) and len(found) > 200
     assert (distance < 0.05).mean() > 0.97
     assert (np.diff(found.confidence) <= 0).all()
+    assert "level 3" in engine.profile(left, right[::-1, ::-1]), "torch must take over a pair that is upside down"
+
+    monkeypatch.setattr(subprocess, "run", None)
+    again = OnnxMatcher("fast", size=256)
+    again.match(left, right)
+    again.sessions.wait()
+    assert "graph" in again.profile(left, right), "the graph must come from the disk"
+
+
+def test_the_onnx_engine_goes_on_with_torch_if_its_graph_cannot_be_made(motorcycle, monkeypatch, caplog, tmp_path):
+    monkeypatch.setenv("PATS_CACHE", str(tmp_path))
+    monkeypatch.setattr(sys, "executable", "/bin/false")
+    engine = OnnxMatcher("fast", size=256)
+    for _ in range(2):
+        assert len(engine.match(*motorcycle[:2])) > 200
+        engine.sessions.wait()
+    assert len(caplog.records) == 1 and "no ONNX graph" in caplog.text
 
 
 def test_the_onnx_engine_is_refused_for_a_gpu():

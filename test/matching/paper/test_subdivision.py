@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from pats_ros.matching import affine
-from pats_ros.matching.features import build_atlas, build_pyramid
+from pats_ros.matching.features import build_picture
 from pats_ros.matching.paper.subdivision import CellMatches, merge, refit, trim
-from pats_ros.matching.paper.windows import Picture, crop
+from pats_ros.matching.paper.windows import crop
 
 CPU = torch.device("cpu")
 
@@ -44,7 +44,7 @@ def test_a_refit_recovers_the_map_of_its_own_surface_beside_a_depth_edge():
 @pytest.mark.parametrize("axis", [0, 1])
 def test_a_window_shows_the_pixels_that_its_frame_names_at_every_scale(scale, axis):
     ramp = torch.stack(torch.meshgrid(torch.arange(192.0), torch.arange(160.0), indexing="xy"))[axis]
-    picture = Picture(*build_atlas(build_pyramid(ramp)))
+    picture = build_picture(ramp)
     centre, linear = torch.tensor([[90.3, 71.6]]), scale * torch.tensor([[[0.8, -0.6], [0.6, 0.8]]])
 
     shown = crop(picture, centre, linear, 8)[0] * (ramp.std(unbiased=False) + 1) + ramp.mean()

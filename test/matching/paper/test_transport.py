@@ -40,6 +40,21 @@ def test_a_target_patch_takes_as_many_source_patches_as_its_area_allows(area):
     assert plan.sum() == pytest.approx(area, abs=0.02)
 
 
+def test_before_any_step_a_target_patch_draws_in_proportion_to_its_area():
+    plan, lost = sinkhorn(torch.zeros(1, 1, 2), torch.zeros(1, 1), torch.tensor([[0.5, 2.5]]), 0)
+    np.testing.assert_allclose(torch.cat([plan[0, 0], lost[0]]), [0.125, 0.625, 0.25])
+
+
+def test_one_step_is_one_of_sinkhorns_own():
+    scores, dustbin, areas = problem(1)
+    sources, targets = scores.shape[1:]
+    kernel = np.exp(np.block([[scores[0].numpy(), dustbin.numpy().T], [np.zeros(targets), np.log(targets)]]))
+    supply, demand = np.r_[np.ones(sources), areas.sum()], np.r_[areas[0], sources]
+    columns = demand / (supply / (kernel @ np.r_[areas[0], 1]) @ kernel)
+    expected = (supply / (kernel @ columns))[:, None] * kernel * columns
+    np.testing.assert_allclose(sinkhorn(scores, dustbin, areas, 1)[0][0], expected[:-1, :-1], atol=1e-10)
+
+
 def test_extreme_scores_in_half_precision_give_a_finite_fp32_plan():
     scores = torch.tensor([[[1e4, -1e4], [-1e4, -1e4]]])
     with torch.autocast("cpu", torch.bfloat16):

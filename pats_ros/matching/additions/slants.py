@@ -1,0 +1,96 @@
+"""An image turned or tilted, so that its descriptors are those that the other camera would see."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pats_ros.matching import affine
+from pats_ros.matching.additions.consensus import Votes
+from pats_ros.matching.affine import LocalMaps
+from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.features import CELL, build_picture
+from pats_ros.matching.grids import centres
+from pats_ros.matching.paper.windows import Picture, crop
+
+Shape = NDArray[np.float64]
+"""(2, 2) of determinant 1: what a step in image 0 is in image 1, apart from the change of scale."""
+
+_PATCH = PATCH_SIZES[0]
+_TILT = 2.8
+"""The foreshortening that is tried. The descriptors bear about 1.6 either way, so 1 and this reach 4.5, or 77°."""
+_MOST_TILT = 5.0
+
+
+def turn(degrees: float) -> Shape:
+    """A roll."""
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def tilt(degrees: float) -> Shape:
+    """A foreshortening along the direction at `degrees`."""
+    return turn(degrees) @ np.diag([_TILT**-0.5, _TILT**0.5]) @ turn(-degrees)
+
+
+def degrees_between(shape: Shape, other: Shape) -> float:
+    """From 0 to 180: how far the two are turned from each other."""
+    first, second = (complex(each[0, 0] + each[1, 1], each[1, 0] - each[0, 1]) for each in (shape, other))
+    return abs(float(np.angle(first * second.conjugate(), deg=True)))
+
+
+def mean_shape(votes: Votes, otherwise: Shape) -> Shape:
+    """What the trusted votes' local maps have in common, if they agree on anything."""
+    linear, weight = votes.maps.linear, votes.logit.sigmoid() ** 2
+    mean = (linear * (weight / affine.scale_of(linear).clamp_min(0.1))[:, None, None]).sum(0) / (weight.sum() + 1e-6)
+    shape = mean.double().cpu().numpy()
+    determinant = np.linalg.det(shape)
+    return shape / determinant**0.5 if determinant > 0.3 and np.linalg.cond(shape) < _MOST_TILT else otherwise
+
+
+class Slant(NamedTuple):
+    """A canvas around an image's centre."""
+
+    linear: Tensor
+    """(2, 2) what a step of one of its pixels is in the image."""
+    rows: int
+    columns: int
+
+    @classmethod
+    def around(cls, picture: Picture, shape: Shape, shrink: float = 1.0) -> Slant:
+        """The canvas that undoes `shape`, and is smaller by `shrink`."""
+        sides = np.abs(np.linalg.inv(shape * shrink) * picture.usable.shape[::-1]) * CELL
+        # A slanted image reaches its bounding box only with the tips of its corners, which are not worth encoding.
+        columns, rows = (max(2, round((each.max() + 0.55 * each.min()) / _PATCH)) * _PATCH for each in sides)
+        return cls(picture.atlas.new_tensor(shape * shrink), rows, columns)
+
+    def to_image(self, points: Tensor, picture: Picture) -> Tensor:
+        """Where `points` (N, 2) of the canvas are in the picture."""
+        middle = points.new_tensor([self.columns - 1, self.rows - 1]) / 2
+        return affine.transform(self.linear, points - middle) + (picture.size - 1) / 2
+
+    def paint(self, picture: Picture) -> Picture:
+        """The picture on this canvas."""
+        image = crop(picture, (picture.size[None] - 1) / 2, self.linear[None], self.columns, self.rows)[0]
+        cells = centres(self.rows // CELL, self.columns // CELL, CELL, image.device)
+        usable = picture.shows(self.to_image(cells, picture)).view(self.rows // CELL, -1)
+        return build_picture(50 * image)._replace(usable=usable.float())  # about the contrast of grey levels
+
+    def unslanted(self, votes: Votes, picture: Picture) -> Votes:
+        """Votes whose target is this canvas, with the picture as their target."""
+        source, target, linear = votes.maps
+        maps = LocalMaps(source, self.to_image(target, picture), affine.compose(self.linear, linear))
+        return votes._replace(maps=maps)
+
+    def carried(self, patches: Tensor, picture: Picture) -> Tensor:
+        """The canvas's `patches` (h, w, C) on the picture's own grid, where each place takes the nearest."""
+        rows, columns = (side * CELL // _PATCH for side in picture.usable.shape)
+        here = centres(rows, columns, _PATCH, patches.device) - (picture.size - 1) / 2
+        there = affine.transform(affine.inverse(self.linear), here) + here.new_tensor([self.columns, self.rows]) / 2
+        x, y = torch.floor(there / _PATCH).long().unbind(1)
+        return patches[y.clamp(0, len(patches) - 1), x.clamp(0, patches.shape[1] - 1)].view(rows, columns, -1)

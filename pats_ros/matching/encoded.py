@@ -1,0 +1,73 @@
+"""An image that is ready for matching, with whatever has been computed from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.utils._pytree import tree_leaves
+
+from pats_ros.matching.additions.selection import cornerness
+from pats_ros.matching.engines.runner import Runner
+from pats_ros.matching.features import CELL, Features, build_picture, page_of
+from pats_ros.matching.grids import best_spread, centres
+from pats_ros.matching.matches import WorkingImage
+from pats_ros.matching.network import Network
+from pats_ros.matching.paper.windows import Picture
+from pats_ros.matching.presets import Budget
+
+_SPARE = 1.6
+"""Corners for each window that tracking may use, since some leave the view or are lost."""
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """An image's features, on the matcher's device. Each part is computed once, when it is first needed."""
+
+    image: WorkingImage
+    budget: Budget
+    network: Network
+    running: Callable[[], AbstractContextManager[Runner]]
+    """The matcher's context for computing."""
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height of the image as given."""
+        return self.image.size
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held."""
+        held: list[Any] = tree_leaves(self.__dict__.get("view") or self.__dict__.get("picture") or ())
+        return self.image.nbytes + sum(tensor.numel() * tensor.element_size() for tensor in held)
+
+    @cached_property
+    def picture(self) -> Picture:
+        """What windows are cropped from."""
+        device = next(self.network.parameters()).device
+        with self.running() as run:
+            arrays = (self.image.grey, self.image.usable)
+            return run(build_picture, *(None if each is None else torch.from_numpy(each).to(device) for each in arrays))
+
+    @cached_property
+    def view(self) -> Features:
+        """What a search from nothing needs."""
+        picture = self.picture
+        with self.running() as run:
+            return run(Network.encode, self.network, picture, self.budget)
+
+    @cached_property
+    def corners(self) -> NDArray[np.float32]:
+        """(K, 2) the centres of the cells that are worth tracking, best first and well spread."""
+        picture = self.picture
+        with self.running():
+            worth = cornerness(page_of(picture, 0)[0, 0]) * picture.usable
+            chosen = best_spread(worth, round(_SPARE * (self.budget.fine_windows or worth.numel())), (0.3, 0.6))
+            here = centres(len(worth), worth.shape[1], CELL, worth.device)
+            return here[chosen[worth.flatten()[chosen] > 0.1]].cpu().numpy()

@@ -1,0 +1,157 @@
+"""A pair's way through the network: from nothing, with the additions around the levels, or from the last pair."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pats_ros.matching import affine, steps
+from pats_ros.matching.additions.closeup import Closeup
+from pats_ros.matching.additions.consensus import Votes
+from pats_ros.matching.additions.orientation import Oriented, orient, wants_reversing
+from pats_ros.matching.additions.passes import Agenda, Offer
+from pats_ros.matching.additions.tracking import predict
+from pats_ros.matching.additions.voting import Election
+from pats_ros.matching.affine import LocalMaps
+from pats_ros.matching.encoded import Encoded
+from pats_ros.matching.engines.runner import Runner, eagerly
+from pats_ros.matching.features import CELL, Features
+from pats_ros.matching.matches import Matches
+from pats_ros.matching.network import Network
+from pats_ros.matching.presets import Budget
+from pats_ros.matching.steps import Output, Progress
+
+_WINDOW_STEP, _FINE_STEP = 4, 32
+"""Counts of windows are multiples of these, so that kernels and captured graphs meet few shapes."""
+_HOPE = 0.1
+"""Trusted cells for each window of the first pass, below which a pair is given up."""
+_AS_GOOD = 0.6
+"""A second turn that matches this share of what the best one does makes the pair ambiguous."""
+_TRACKED_TRUST, _CONFIRMED = 0.85, 0.6
+"""What stands in for level 2's confidence in a cell that the flow followed, and the confidence that confirms one."""
+_STILL_TRACKED = 0.5
+"""The share of its windows that tracking must confirm."""
+
+
+@dataclass
+class Search:
+    """The three levels in order. With an adaptive budget, it decides between the steps what is left to do."""
+
+    network: Network
+    budget: Budget
+    run: Runner = eagerly
+    done: Callable[[str], None] = lambda _: None
+    """Hears each stage's name as it ends."""
+    ambiguous: bool = False
+    """Afterwards: whether the images fit about as well at another turn."""
+    figures: Tensor | None = None
+    """Afterwards, if the budget is not adaptive: those of the poll."""
+
+    def __post_init__(self) -> None:
+        if (
+            not self.network.config.passes
+        ):  # Every patch that level 1 places gets a window, and every cell its 16 matches.
+            self.budget = replace(
+                self.budget, windows=(1 << 20,), closeup=False, fine_windows=None, matches=None, easy_share=1.0
+            )
+
+    def match(self, view0: Features, view1: Features) -> Output | None:
+        """The matches, or None for a hopeless pair."""
+        network, budget = self.network, self.budget
+        hypotheses = Election(network, view0, view1, budget, self.run).hypotheses() if network.config.votes else []
+        self.figures = hypotheses[0].figures if hypotheses else None
+        self.done("votes")
+        starts = [self._first_level(view0, view1._replace(patches=each.patches1), each.votes) for each in hypotheses]
+        starts = starts or [self._first_level(view0, view1, None)]
+        self.done("level 1")
+        if network.config.levels == 1:
+            pair, agenda = starts[0]
+            return steps.in_given_order(steps.as_output(agenda.proposed, agenda.promise), None, pair.reversed)
+
+        progress = self._best_start(starts)
+        if progress is None:
+            return None
+        self.ambiguous |= any(each.repeats for each in hypotheses[:1])
+        share = budget.easy_share if budget.adaptive and hypotheses and hypotheses[0].easy else 1.0
+        progress, closeup = self._later_passes(progress, share)
+        trust, reverse = self.run(steps.trust_in, network, progress.so_far), progress.pair.reversed
+        self.done("level 2")
+        if network.config.levels == 2:
+            return steps.in_given_order(steps.as_output(progress.so_far.maps, trust), closeup, reverse)
+
+        most = round(share**0.25 * (budget.fine_windows or trust.numel()))
+        if not (count := self._needed(trust >= budget.min_confidence, most, _FINE_STEP)):
+            return None
+        output = self.run(steps.third_level, network, progress, trust, count, budget)
+        self.done("level 3")
+        return steps.in_given_order(output, closeup, reverse)
+
+    def _first_level(self, view0: Features, view1: Features, votes: Votes | None) -> tuple[Oriented, Agenda]:
+        """Level 1, from the wider view. Without votes, a run each way must say which that is."""
+
+        def level(reverse: Tensor | bool) -> tuple[Oriented, Agenda]:
+            pair = orient(view0, view1, votes, bool(reverse) if self.budget.adaptive else reverse)
+            return pair, self.run(steps.first_level, self.network, pair)
+
+        if not self.network.config.wider_source:
+            return level(False)
+        if votes is not None:
+            return level(wants_reversing(votes.maps.linear, votes.logit.sigmoid()))
+        forth, back = level(False)[1], level(True)[1]
+        linear = torch.cat([forth.proposed.linear, affine.inverse(back.proposed.linear)])
+        return level(wants_reversing(linear, torch.cat([forth.promise.flatten(), back.promise.flatten()])))
+
+    def _best_start(self, starts: list[tuple[Oriented, Agenda]]) -> Progress | None:
+        """Level 2's first pass, for each turn that is in the running. What it matches decides between them."""
+        tried = [self._pass(*self.run(steps.begin_second_level, self.network, *start), 0, 1.0) for start in starts]
+        if not self.budget.adaptive:
+            return tried[0]
+        matched = [float(self.run(steps.trust_in, self.network, each.so_far).square().sum()) for each in tried]
+        best = max(matched)
+        self.ambiguous = len(matched) > 1 and min(matched) > _AS_GOOD * best
+        return (
+            tried[matched.index(best)]
+            if best >= _HOPE * min(self.budget.windows[0], starts[0][1].promise.numel())
+            else None
+        )
+
+    def _later_passes(self, progress: Progress, share: float) -> tuple[Progress, Closeup | None]:
+        network, budget, closeup = self.network, self.budget, None
+        if budget.closeup and len(budget.windows) > 1:
+            closeup = self.run(steps.plan_closeup, network, progress)
+            if not budget.adaptive or closeup.gain > 1:
+                progress, share = self.run(steps.look_closer, network, progress, closeup), share**0.5
+        for index in range(1, len(budget.windows)):
+            progress = self._pass(progress, self.run(steps.next_offer, progress), index, share)
+        return progress, closeup
+
+    def _pass(self, progress: Progress, offer: Offer, index: int, share: float) -> Progress:
+        budget = self.budget
+        most = min(max(1, round(share * budget.windows[index])), offer.priority.numel())
+        if not (count := self._needed(offer.priority >= budget.least_priority, most, _WINDOW_STEP)):
+            return progress
+        return self.run(steps.second_level_pass, self.network, progress, offer, count, index, budget.chunk)
+
+    def _needed(self, wanted: Tensor, most: int, step: int) -> int:
+        """How many windows the `wanted` places get."""
+        return min(most, -(-int(wanted.sum()) // step) * step) if self.budget.adaptive else most
+
+
+def track(first: Encoded, second: Encoded, prior: Matches, run: Runner = eagerly) -> Output | None:
+    """Level 3 alone, where `prior` says that the cells went. None if too few of them are found there."""
+    budget = first.budget
+    if budget.fine_windows is None or first.network.config.levels < 3:  # Corners alone would not be dense.
+        return None
+    predicted = predict(first.corners, first.image, second.image, prior)
+    wanted = min(budget.fine_windows, len(first.corners))
+    if predicted is None or len(predicted.source) < _STILL_TRACKED * wanted:
+        return None
+    count = min(budget.fine_windows, max(len(predicted.source) // 16 * 16, 1))
+    maps = LocalMaps(*(torch.from_numpy(part[:count]).to(first.picture.atlas.device) for part in predicted))
+    trust = torch.full_like(maps.source[:, 0], _TRACKED_TRUST)
+    output = run(steps.subdivide, first.network, first.picture, second.picture, maps, trust, budget)
+    found = torch.floor((output.points0[output.confidence > _CONFIRMED] + 0.5) / CELL).long()
+    return output if len((found[:, 0] * 4096 + found[:, 1]).unique()) >= _STILL_TRACKED * wanted else None
