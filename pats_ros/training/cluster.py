@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import distributed, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from pats_ros.matching.engines.precision import choose_device
 
@@ -21,16 +22,12 @@ class Cluster:
     size: int
     device: torch.device
 
-    def average_gradients(self, parameters: list[nn.Parameter]) -> None:
-        """Give every process the mean gradient, in one exchange."""
+    def parallel(self, module: nn.Module) -> nn.Module:
+        """`module`, with its gradients averaged over the processes. Switches leave some of its parameters unused."""
         if self.size == 1:
-            return
-        flat = torch.cat(
-            [(torch.zeros_like(each) if each.grad is None else each.grad).flatten() for each in parameters]
-        )
-        distributed.all_reduce(flat)
-        for each, part in zip(parameters, (flat / self.size).split([each.numel() for each in parameters]), strict=True):
-            each.grad = part.view_as(each)
+            return module
+        devices = [self.device] if self.device.type == "cuda" else None
+        return DistributedDataParallel(module, devices, broadcast_buffers=False, find_unused_parameters=True)
 
     def share(self, value: object) -> object:
         """The first process's `value`, so that only that one needs the run's folder."""

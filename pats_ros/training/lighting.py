@@ -25,6 +25,13 @@ def photograph(rng: np.random.Generator, radiance: NDArray[Any], harshness: floa
     image = radiance * np.exp(
         smooth_noise(rng, size, rng.uniform(60, 300)) * np.float32(rng.uniform(0, 0.3) * harshness)
     )
+    if sometimes(0.4):  # relief under a low sun: the texture stands in for its height
+        height, (x, y) = cv2.GaussianBlur(radiance, (0, 0), rng.uniform(0.8, 2.5)), rng.normal(0, 2.2, 2)
+        image *= (1 + cv2.filter2D(height, -1, np.float32([[0, -y, 0], [-x, 0, x], [0, y, 0]]))).clip(0.3, 1.8)
+    if sometimes(0.1):
+        image = _other_season(rng, image)
+    if sometimes(0.15):
+        image = _night(rng, image)
     if sometimes(0.25):  # shadows
         edge = smooth_noise(rng, size, rng.uniform(25, 160)) * np.float32(rng.uniform(1.5, 12)) - 2
         image *= 1 - np.float32(rng.uniform(0.15, 0.55)) * edge.clip(0, 1)
@@ -52,6 +59,26 @@ def photograph(rng: np.random.Generator, radiance: NDArray[Any], harshness: floa
         quality = [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(55, 95))]
         pixels = cv2.imdecode(cv2.imencode(".jpg", pixels, quality)[1], cv2.IMREAD_GRAYSCALE)
     return np.asarray(pixels, np.uint8)
+
+
+def _other_season(rng: np.random.Generator, image: NDArray[Any]) -> NDArray[Any]:
+    """Snow or foliage, which covers parts of the scene with a texture of its own."""
+    size = image.shape[1], image.shape[0]
+    ragged = smooth_noise(rng, size, rng.uniform(3, 10))
+    cover = (2 * smooth_noise(rng, size, rng.uniform(30, 140)) + ragged - np.float32(rng.uniform(1, 2.5))).clip(0, 1)
+    level, grain = (0.9, 0.02) if rng.random() < 0.5 else (rng.uniform(0.15, 0.5), 0.1)
+    return image + cover * (np.float32(level) + np.float32(grain) * smooth_noise(rng, size, 3) - image)
+
+
+def _night(rng: np.random.Generator, image: NDArray[Any]) -> NDArray[Any]:
+    """Pools of lamplight in the dark, the glare of what is brightest, and the noise of a high gain."""
+    size = image.shape[1], image.shape[0]
+    lit = image * np.exp(np.float32(rng.uniform(0.5, 1.1)) * smooth_noise(rng, size, rng.uniform(50, 160)) - 0.7)
+    if rng.random() < 0.5:  # the sky and the windows, brightest by day, are now dark
+        lit *= 1 - 0.9 * ((image - np.float32(rng.uniform(0.6, 0.85))) * 8).clip(0, 1)
+    lamps = (smooth_noise(rng, size, rng.uniform(12, 40)) - 2.1).clip(0, None)
+    lit += np.float32(rng.uniform(0, 5)) * (lamps + cv2.blur(lamps, (21, 21)))
+    return lit + np.float32(rng.uniform(0.005, 0.03)) * smooth_noise(rng, size, rng.uniform(1.2, 2.5))
 
 
 def _streak(length: float, angle: float) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""The paper's three losses (section 3.4, equations 7 to 10), and ours for the dustbin, areas and confidence.
+"""The paper's three losses (section 3.4, equations 7 to 10), and ours for descriptors, dustbin, areas and confidence.
 
 Lengths are in patches of the level being trained. In those units the paper's threshold, one patch, is 1, and so is its
 square.
@@ -15,10 +15,11 @@ from torch.nn import functional
 from pats_ros.matching.affine import squared_length
 from pats_ros.matching.paper.level import Assignment
 from pats_ros.matching.paper.transport import MAX_LOG_AREA
-from pats_ros.training.recipe import LossConfig
+from pats_ros.training.recipe import Recipe
 
 _KNEE = 0.12
 """Where the robust inlier loss turns from a square into a logarithm."""
+_TEMPERATURE = 0.06
 
 
 class Labels(NamedTuple):
@@ -62,16 +63,18 @@ def concentration_loss(found: Assignment) -> Tensor:
 
 
 def level_losses(
-    found: Assignment, labels: Labels, columns: int, tolerance: float, config: LossConfig
+    found: Assignment, labels: Labels, columns: int, tolerance: float, recipe: Recipe
 ) -> dict[str, Tensor]:
     """Each term for a target grid `columns` wide. An error of `tolerance` deserves a confidence of one half."""
-    error = squared_length(found.regions.position - labels.position) / labels.scale.clamp_min(1) ** 2
+    config, error = recipe.losses, squared_length(found.regions.position - labels.position)
+    if not config.paper_units:
+        error = error / labels.scale.clamp_min(1) ** 2
     inliers, outliers = split(error.detach(), labels.matchable) if config.split else (labels.matchable,) * 2
-    # Both sets are averaged over all matchable patches, so that a few hopeless outliers do not outweigh the rest.
-    terms = {"inlier": masked_mean(inlier_loss(error, config.robust_inlier) * inliers, labels.matchable)}
+    over = (inliers, outliers) if config.paper_units else (labels.matchable,) * 2
+    terms = {"inlier": masked_mean(inlier_loss(error, config.robust_inlier) * inliers, over[0])}
     if config.outlier:
         missed = outlier_loss(found.plan, labels.position, columns)
-        terms["outlier"] = masked_mean(missed * outliers, labels.matchable)
+        terms["outlier"] = masked_mean(missed * outliers, over[1])
     if config.concentration:
         terms["concentration"] = masked_mean(concentration_loss(found), inliers)
     if config.dustbin:
@@ -81,10 +84,42 @@ def level_losses(
         true = (-2 * labels.scale.log()).clamp(-MAX_LOG_AREA, MAX_LOG_AREA)
         miss = functional.smooth_l1_loss(found.regions.area.log(), true, reduction="none", beta=0.2)
         terms["area"] = masked_mean(miss, inliers)
-    deserved = labels.matchable / (1 + (error.detach() / tolerance**2) ** 1.5)
-    surprise = functional.binary_cross_entropy_with_logits(found.logit, deserved, reduction="none")
-    terms["confidence"] = masked_mean(surprise, labels.known)
+    if recipe.model.confidence_head:
+        deserved = labels.matchable / (1 + (error.detach() / tolerance**2) ** 1.5)
+        surprise = functional.binary_cross_entropy_with_logits(found.logit, deserved, reduction="none")
+        terms["confidence"] = masked_mean(surprise, labels.known)
     return terms
+
+
+def descriptor_losses(
+    source: Tensor, target: Tensor, queries: Tensor, position: Tensor, matchable: Tensor, saliency: Tensor
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The terms and figures for two grids (h, w, C) of unit descriptors.
+
+    Each of the `queries` (K,) among the source's cells should be nearest to its true `position` (K, 2) among all the
+    target's cells, and the other way round. `saliency` (h * w,) holds logits, which learn where that succeeds.
+    """
+    rows, columns = target.shape[:2]
+    position = torch.minimum(position.clamp_min(0), position.new_tensor([columns - 1.001, rows - 1.001]))
+    (x, y), (right, down) = position.floor().long().unbind(1), position.frac().unbind(1)
+    corners = (y * columns + x)[:, None] + x.new_tensor([0, 1, columns, columns + 1])
+    shares = torch.stack([(1 - right) * (1 - down), right * (1 - down), (1 - right) * down, right * down], 1)
+    source, target = source.flatten(0, 1), target.flatten(0, 1)
+    forth = (source[queries] @ target.T).float() / _TEMPERATURE
+    there = functional.normalize((functional.embedding(corners, target) * shares[..., None]).sum(1), dim=-1)
+    back = (there @ source.T).float() / _TEMPERATURE
+    missed = forth.logsumexp(1) - (forth.gather(1, corners) * shares).sum(1)
+    missed = missed + functional.cross_entropy(back, queries, reduction="none")
+    nearest = forth.detach().argmax(1)
+    found = squared_length(torch.stack([nearest % columns, nearest // columns], 1) - position) < 1.5**2
+    surprise = functional.binary_cross_entropy_with_logits(saliency[queries], found.float(), reduction="none")
+    # The logarithm keeps blank cells, which nothing could match, from outweighing those that can be learned.
+    terms = {
+        "descriptor": 4 * masked_mean((missed / 4).log1p(), matchable),
+        "saliency": masked_mean(surprise, matchable),
+    }
+    salient = saliency[queries] > saliency[queries].median()
+    return terms, {"recall": masked_mean(found, matchable), "precision": masked_mean(found, matchable & salient)}
 
 
 @torch.no_grad()

@@ -10,13 +10,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+MOST_ZOOM = 4.2
 _STEP = 2
 """Pixels between the samples that give the local affine map."""
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingPair:
-    """Two grey images of the same size, image 0 usually the wider view, as the matcher's source is."""
+    """Two grey images of the same size, of which image 0 is the source."""
 
     image0: NDArray[np.uint8]
     image1: NDArray[np.uint8]
@@ -31,8 +32,11 @@ class TrainingPair:
 class PairSource(Protocol):
     """Makes pairs; the same generator state gives the same pair."""
 
-    def sample(self, rng: np.random.Generator, size: tuple[int, int]) -> TrainingPair:
-        """A pair of `size` (width, height)."""
+    exact: bool
+    """Whether the truth is good to a fraction of a pixel."""
+
+    def sample(self, rng: np.random.Generator, size: tuple[int, int], zoom: float = MOST_ZOOM) -> TrainingPair:
+        """A pair of `size` (width, height). A source that chooses the change of scale keeps it within `zoom`."""
 
 
 class TrueMatches(NamedTuple):

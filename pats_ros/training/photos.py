@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
-from pats_ros.training.pairs import TrainingPair
+from pats_ros.training.pairs import MOST_ZOOM, TrainingPair
 from pats_ros.training.scenes import render_pair
 
 SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
@@ -53,12 +53,14 @@ def _texture(path: Path) -> NDArray[np.uint8]:
 class PhotoSource:
     """Renders scenes papered with the photographs at `paths`."""
 
-    def __init__(self, paths: list[Path]) -> None:
-        self.paths = paths
+    exact = True
 
-    def sample(self, rng: np.random.Generator, size: tuple[int, int]) -> TrainingPair:
+    def __init__(self, paths: list[Path], wider_first: bool = True) -> None:
+        self.paths, self.wider_first = paths, wider_first
+
+    def sample(self, rng: np.random.Generator, size: tuple[int, int], zoom: float = MOST_ZOOM) -> TrainingPair:
         """A pair of `size` (width, height)."""
-        return render_pair(rng, self._photo, size)
+        return render_pair(rng, self._photo, size, zoom if self.wider_first or rng.random() < 0.5 else 1 / zoom)
 
     def _photo(self, rng: np.random.Generator) -> NDArray[np.uint8]:
         photo = _texture(self.paths[rng.integers(len(self.paths))])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
 from pats_ros.training.lighting import photograph
-from pats_ros.training.pairs import TrainingPair
+from pats_ros.training.pairs import MOST_ZOOM, TrainingPair
 from pats_ros.training.photos import read_grey
 
 _SAME_SURFACE = 0.05
@@ -96,17 +96,19 @@ def warp_frames(frame0: PosedFrame, frame1: PosedFrame, size: tuple[int, int]) -
 class PosedSource:
     """Draws from `pairs` of frames."""
 
-    def __init__(self, pairs: list[FramePair]) -> None:
-        self.pairs = pairs
+    exact = True
 
-    def sample(self, rng: np.random.Generator, size: tuple[int, int]) -> TrainingPair:
-        """A pair of `size` (width, height), with the wider view first."""
+    def __init__(self, pairs: list[FramePair], wider_first: bool = True) -> None:
+        self.pairs, self.wider_first = pairs, wider_first
+
+    def sample(self, rng: np.random.Generator, size: tuple[int, int], zoom: float = MOST_ZOOM) -> TrainingPair:
+        """A pair of `size` (width, height), with whatever change of scale its frames have."""
         for _ in range(_TRIES):
             first, second = self.pairs[rng.integers(len(self.pairs))]()
             if not np.isfinite([first.world_to_camera, second.world_to_camera]).all():
                 continue
             pair, scale = warp_frames(first, second, size)
-            if scale < 1:
+            if scale < 1 if self.wider_first else rng.random() < 0.5:
                 pair, scale = warp_frames(second, first, size)
             if pair.visible.mean() > 0.01:
                 image0, image1 = (photograph(rng, each / np.float32(255), 0.3) for each in (pair.image0, pair.image1))

@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import yaml
-
 from pats_ros.errors import InputError
 from pats_ros.files import read_yaml
+from pats_ros.files.yaml_files import parse_yaml
 from pats_ros.matching.config import ModelConfig, updated
 
 BUILT_IN = Path(__file__).parent / "configs"
-VERSION = 1
+VERSION = 2
+"""Version 1 lacks some settings, whose defaults are what it did."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,16 @@ class Schedule:
     """Steps that a pair takes part in, on average. Making a pair and encoding it costs more than a step on it."""
     pool: int = 200
     """Prepared pairs that are kept to draw from."""
+    at_once: int = 0
+    """Pairs that go through the network together, if not all of a step's fit in memory; 0 is all."""
 
     def __post_init__(self) -> None:
-        if self.steps < 0 or min(self.pairs, self.windows, self.reuse, self.pool) < 1 or not self.learning_rate > 0:
-            raise InputError("steps must not be negative, and a level's other settings must be positive")
+        if (
+            min(self.steps, self.at_once) < 0
+            or min(self.pairs, self.windows, self.reuse, self.pool) < 1
+            or not self.learning_rate > 0
+        ):
+            raise InputError("steps and at_once must not be negative, and a level's other settings must be positive")
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,10 @@ class LossConfig:
     """Addition: patches that image 1 does not show learn to go to the dustbin."""
     true_area: bool = True
     """Addition: the expected area is drawn towards the true one."""
+    paper_units: bool = False
+    """As in the paper, errors are in target patches, and the inlier and outlier losses are means over their own sets.
+    Off: errors are measured in the coarser image, and both are means over all matchable patches, so that a few
+    hopeless outliers do not outweigh the rest."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +79,14 @@ class Recipe:
     validation_pairs: int = 24
     checkpoint_every: int = 200
     """Steps between checkpoints. Each comes with a validation."""
+    workers: int = 0
+    """Processes that make pairs for each training process. With 0, it makes its own."""
+    precision: str = "auto"
+    """Of the networks: `fp32`, `bf16`, `fp16`, or `auto` for the first of bf16, fp16 and fp32 that the device has."""
     model: ModelConfig = field(default_factory=ModelConfig)
     losses: LossConfig = field(default_factory=LossConfig)
+    level0: Schedule = field(default_factory=lambda: Schedule(steps=0))
+    """The encoder's descriptors, together with level 2, which reads them."""
     level1: Schedule = field(default_factory=Schedule)
     level2: Schedule = field(default_factory=Schedule)
     level3: Schedule = field(default_factory=Schedule)
@@ -82,12 +98,14 @@ class Recipe:
             raise InputError(f"optimizer must be muon or adamw, not {self.optimizer!r}")
         if self.width % 32 or self.height % 32 or min(self.width, self.height) < 96:
             raise InputError(f"width and height must be multiples of 32 from 96, not {self.width} and {self.height}")
-        if min(self.validation_pairs, self.checkpoint_every) < 1 or self.seed < 0:
-            raise InputError("validation_pairs and checkpoint_every must be positive, and seed not negative")
+        if min(self.validation_pairs, self.checkpoint_every) < 1 or min(self.seed, self.workers) < 0:
+            raise InputError(
+                "validation_pairs and checkpoint_every must be positive, and seed and workers not negative"
+            )
 
     def schedule(self, level: int) -> Schedule:
-        """Of level 1, 2 or 3."""
-        return (self.level1, self.level2, self.level3)[level - 1]
+        """Of level 0, 1, 2 or 3."""
+        return (self.level0, self.level1, self.level2, self.level3)[level]
 
 
 def read_recipe(name: str, overrides: list[str]) -> Recipe:
@@ -106,10 +124,7 @@ def read_recipe(name: str, overrides: list[str]) -> Recipe:
         key, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"--set takes NAME=VALUE, not {override!r}")
-        try:
-            change = yaml.safe_load(text)
-        except yaml.YAMLError as error:
-            raise InputError(f"--set {override}: the value is not valid YAML") from error
+        change = parse_yaml(text, f"--set {override}")
         for part in reversed(key.split(".")):
             change = {part: change}
         recipe = updated(recipe, change)

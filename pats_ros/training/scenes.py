@@ -17,21 +17,27 @@ from pats_ros.training.rendering import Array, Plane
 Photos = Callable[[np.random.Generator], Array]
 """Gives a random grey photograph."""
 
-_UNRELATED = 0.06
-"""The share of pairs that show two different scenes, and so teach the dustbin."""
+_UNRELATED = 0.08
+"""The share of pairs that have no match, and so teach the dustbin."""
 _OUTLINE = 96
 
 
-def render_pair(rng: np.random.Generator, photos: Photos, size: tuple[int, int]) -> TrainingPair:
-    """Two views of `size` (width, height), with zoom up to about 4 and roll up to 45 degrees between them."""
+def render_pair(rng: np.random.Generator, photos: Photos, size: tuple[int, int], zoom: float) -> TrainingPair:
+    """Two views of `size` (width, height), up to 75 degrees of orbit and 45 of roll apart.
+
+    The second is enlarged by up to `zoom`, or shrunk if that is below 1.
+    """
     x, y = np.meshgrid(np.arange(size[0], dtype=np.float32), np.arange(size[1], dtype=np.float32))
     camera = _intrinsics(size, size[0] * rng.uniform(0.55, 1.3))
     planes = _scene(rng, photos, camera, size)
-    homographies = _second_view(rng, planes, camera, size)
+    homographies = _second_view(rng, planes, camera, size, zoom)
     moved = [plane.seen_from(homography) for plane, homography in zip(planes, homographies, strict=True)]
     related = rng.random() > _UNRELATED
-    if not related:
+    if not related and rng.random() < 0.5:
         moved = _scene(rng, photos, camera, size)
+    elif not related:  # the same scene at a wrong turn, which must not match either
+        spin = np.vstack([cv2.getRotationMatrix2D((size[0] / 2, size[1] / 2), rng.uniform(110, 250), 1), [0, 0, 1]])
+        moved = [plane.seen_from(spin) for plane in moved]
 
     # Bending image 0's rays a little stands in for relief on the planes.
     relief = rng.uniform(0, 1) ** 2
@@ -48,6 +54,11 @@ def render_pair(rng: np.random.Generator, photos: Photos, size: tuple[int, int])
         photograph(rng, rendering.paint(scene, np.exp(rng.normal(0, 0.15 * harshness, len(scene))), *view), harshness)
         for scene, view in ((planes, (owner0, x0, y0)), (moved, (owner1, x, y)))
     )
+
+    if rng.random() < 0.08:  # black borders, as rectified and turned images have
+        frame = cv2.getRotationMatrix2D((size[0] / 2, size[1] / 2), rng.uniform(-45, 45), rng.uniform(0.85, 1.1))
+        outside = cv2.warpAffine(np.ones_like(image1), frame, size) == 0
+        image1[outside], owner1[outside] = 0, len(moved) + len(planes)
 
     u, v, ahead = (np.zeros_like(x) for _ in range(3))
     for index, box, mask in rendering.regions(owner0, len(planes)):
@@ -144,7 +155,9 @@ def _outline(rng: np.random.Generator) -> Array:
     return np.asarray((128 + 1000 * inside).clip(0, 255), np.uint8)
 
 
-def _second_view(rng: np.random.Generator, planes: list[Plane], camera: Array, size: tuple[int, int]) -> list[Array]:
+def _second_view(
+    rng: np.random.Generator, planes: list[Plane], camera: Array, size: tuple[int, int], zoom: float
+) -> list[Array]:
     """Each plane's homography to a second camera, which stands in the room and looks at part of the same scene."""
     normals = np.array([plane.nearness @ camera for plane in planes])
     walls = normals[[plane.outline is None for plane in planes]]
@@ -152,18 +165,21 @@ def _second_view(rng: np.random.Generator, planes: list[Plane], camera: Array, s
     while True:
         ray = rays @ np.append(rng.uniform(0.1, 0.9, 2) * size, 1)
         point = ray / max((walls @ ray).max(), 0.3)
-        scale = np.exp(rng.uniform(0, np.log(4.2))) if rng.random() < 0.45 else np.exp(rng.uniform(-0.1, 0.35))
+        scale = zoom ** rng.random() if rng.random() < 0.45 else np.exp(np.sign(zoom - 1) * rng.uniform(-0.1, 0.35))
         if rng.random() < 0.15:  # driving forward
-            lens, centre = 1.0, np.array([rng.normal(0, 0.04), rng.normal(0, 0.01), rng.uniform(0.05, 0.8)])
+            lens, centre = (
+                1.0,
+                np.array([rng.normal(0, 0.04), rng.normal(0, 0.01), np.sign(zoom - 1) * rng.uniform(0.05, 0.8)]),
+            )
             rotation = _turn("yxz", *rng.normal(0, (6, 2, 2)))
         else:
             lens = scale ** rng.choice([0.0, rng.random(), 1.0])
-            orbit = _turn("yx", rng.uniform(-60, 60) * rng.random() ** 0.5, rng.normal(0, 10))
+            orbit = _turn("yx", rng.uniform(-75, 75) * rng.random() ** 0.4, rng.normal(0, 13))
             centre = point - orbit @ point * (lens / scale)
             gaze = point - centre
             yaw, pitch = np.degrees([np.arctan2(gaze[0], gaze[2]), -np.arctan2(gaze[1], np.hypot(gaze[0], gaze[2]))])
             astray = rng.normal(0, (0.22, 0.12)) * np.degrees(size[0] / (camera[0, 0] * lens))
-            roll = rng.uniform(-45, 45) if rng.random() < 0.2 else rng.normal(0, 7)
+            roll = rng.uniform(-45, 45) if rng.random() < 0.25 else rng.normal(0, 9)
             rotation = _turn("YXZ", yaw + astray[0], pitch + astray[1], roll).T
         if (walls @ centre).max() < 0.85 and np.abs(normals @ centre - 1).min() > 1e-3:
             second = _intrinsics(size, camera[0, 0] * lens)

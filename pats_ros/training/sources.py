@@ -10,24 +10,33 @@ import numpy as np
 
 from pats_ros.errors import InputError
 from pats_ros.training import layouts
-from pats_ros.training.pairs import PairSource, TrainingPair
+from pats_ros.training.pairs import MOST_ZOOM, PairSource, TrainingPair
 from pats_ros.training.photos import PhotoSource, list_photos
 from pats_ros.training.posed import PosedSource
+from pats_ros.training.views import LabelledPair, ViewSource
 
 _HELD_OUT = 20
 """One item in this many is kept for validation."""
+_VIEWS = 0.3
+"""The weight of model-labelled pairs, which are few, against 1 for each other kind."""
 _Item = TypeVar("_Item")
 
 
 class Mixture:
-    """Draws from each kind of data equally often."""
+    """Draws from each kind of data as often as its weight says."""
 
-    def __init__(self, sources: list[PairSource]) -> None:
+    def __init__(self, sources: list[tuple[PairSource, float]]) -> None:
         self.sources = sources
+        self.exact = all(source.exact for source, _ in sources)
 
-    def sample(self, rng: np.random.Generator, size: tuple[int, int]) -> TrainingPair:
+    def sample(self, rng: np.random.Generator, size: tuple[int, int], zoom: float = MOST_ZOOM) -> TrainingPair:
         """A pair of `size` (width, height)."""
-        return self.sources[rng.integers(len(self.sources))].sample(rng, size)
+        weights = np.array([weight for _, weight in self.sources])
+        return self.sources[rng.choice(len(weights), p=weights / weights.sum())][0].sample(rng, size, zoom)
+
+    def only_exact(self) -> Mixture:
+        """Without the model-labelled kinds, unless there is no other."""
+        return Mixture([each for each in self.sources if each[0].exact] or self.sources)
 
 
 def hold_out(items: list[_Item], what: str) -> tuple[list[_Item], list[_Item]]:
@@ -39,13 +48,21 @@ def hold_out(items: list[_Item], what: str) -> tuple[list[_Item], list[_Item]]:
 
 
 def open_sources(
-    photos: Sequence[Path], rgbd: Sequence[Path], megadepth: Sequence[Path], scannet: Sequence[Path]
-) -> tuple[PairSource, PairSource]:
-    """The training and the validation source over these folders."""
-    kinds: list[list[PairSource]] = []
+    photos: Sequence[Path],
+    rgbd: Sequence[Path],
+    megadepth: Sequence[Path],
+    scannet: Sequence[Path],
+    views: Sequence[list[LabelledPair]] = (),
+    wider_first: bool = True,
+) -> tuple[Mixture, Mixture]:
+    """The training and the validation source over these folders, and the labelled `views` of some scenes.
+
+    With `wider_first`, image 0 is the wider view, as the source of a network with that switch is.
+    """
+    kinds: list[tuple[list[PairSource], float]] = []
     if photos:
         paths = [path for folder in photos for path in list_photos(folder)]
-        kinds.append([PhotoSource(part) for part in hold_out(paths, "photographs")])
+        kinds.append(([PhotoSource(part, wider_first) for part in hold_out(paths, "photographs")], 1.0))
     for read, folders in (
         (layouts.read_rgbd, rgbd),
         (layouts.read_megadepth, megadepth),
@@ -53,7 +70,12 @@ def open_sources(
     ):
         if folders:
             pairs = [pair for folder in folders for pair in read(folder)]
-            kinds.append([PosedSource(part) for part in hold_out(pairs, "overlapping pairs of frames")])
+            kinds.append(
+                ([PosedSource(part, wider_first) for part in hold_out(pairs, "overlapping pairs of frames")], 1.0)
+            )
+    if labelled := [pair for scene in views for pair in scene]:
+        kinds.append(([ViewSource(part) for part in hold_out(labelled, "overlapping pairs of photographs")], _VIEWS))
     if not kinds:
-        raise InputError("there is nothing to train on: give --photos, --rgbd, --megadepth or --scannet")
-    return Mixture([kind[0] for kind in kinds]), Mixture([kind[1] for kind in kinds])
+        raise InputError("there is nothing to train on: give --photos, --views, --rgbd, --megadepth or --scannet")
+    training, validation = (Mixture([(parts[index], weight) for parts, weight in kinds]) for index in (0, 1))
+    return training, validation

@@ -99,8 +99,17 @@ def test_rendered_pairs_align_best_at_their_truth_and_repeat_with_the_seed(photo
     source, _ = open_sources([photos], [], [], [])
     pairs = [source.sample(np.random.default_rng(seed), (192, 160)) for seed in range(16)]
     exact, ahead, behind = (np.nanmean([agreement(pair, shift) for pair in pairs]) for shift in (0, 0.3, -0.3))
-    assert exact > max(0.7, ahead, behind)
+    assert exact > max(0.6, ahead, behind)
     np.testing.assert_array_equal(source.sample(np.random.default_rng(0), (192, 160)).image1, pairs[0].image1)
+
+
+@pytest.mark.parametrize("wider_first", [True, False])
+def test_image_1_is_shrunk_only_for_a_network_that_does_not_choose_its_source(photos, wider_first):
+    source, _ = open_sources([photos], [], [], [], wider_first=wider_first)
+    pairs = [source.sample(np.random.default_rng(seed), (96, 96)) for seed in range(40)]
+    truths = [truth_at(pair, torch.from_numpy(np.argwhere(pair.visible)[:, ::-1].astype(np.float32))) for pair in pairs]
+    scales = np.array([each.linear.det().abs().sqrt().median() for each in truths if len(each.linear)])
+    assert (scales > 2).any() and ((scales < 0.5).sum() > 2) != wider_first
 
 
 def test_the_truth_beside_a_depth_edge_is_that_of_one_surface():

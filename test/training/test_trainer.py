@@ -1,9 +1,11 @@
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -13,7 +15,11 @@ from skimage import data
 
 from pats_ros import InputError, Matcher
 from pats_ros.cli.main import main
-from pats_ros.matching.storage import SHIPPED
+from pats_ros.matching.config import ModelConfig
+from pats_ros.matching.network import Network
+from pats_ros.matching.storage import SHIPPED, save_network, write_tensors
+from pats_ros.training.checkpoints import RunFolder
+from pats_ros.training.memory import step_bytes
 from pats_ros.training.recipe import read_recipe
 
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
@@ -79,9 +85,71 @@ def test_two_processes_under_torchrun_pool_their_gradients(photos, tmp_path):
 def test_the_papers_configuration_trains_its_encoder_too(photos, tmp_path):
     narrow = [f"model.level{level}={{width: 32, attention_layers: 1, sinkhorn_steps: 3}}" for level in (1, 2, 3)]
     command = arguments(photos, tmp_path, (1, 1, 1), "model.encoder_widths=[4, 8, 8, 32, 32]", *narrow)
-    assert main([*command, "--config", "paper"]) == 0
+    assert main([*command, "--config", "paper", "--set", "workers=0", "--set", "level1.at_once=1"]) == 0
     assert "network.encoder.stem.0.weight" in load_file(tmp_path / "level1.checkpoint")
     assert all(np.isfinite(row["validation"]["loss"]) for row in log(tmp_path))
+    assert {name for row in log(tmp_path) for name in row["validation"]} == {
+        "loss",
+        "recall",
+        "precision",
+        "inlier",
+        "outlier",
+        "concentration",
+    }
+
+
+def test_the_papers_configuration_has_only_the_papers_parts_and_fits_24_gb():
+    recipe = read_recipe("paper", [])
+    assert {name for name, on in vars(recipe.model).items() if on is True} == {
+        "area_regression",
+        "transport",
+        "area_weights",
+    }
+    assert all(4e9 < step_bytes(recipe, level) < 24e9 for level in (1, 2, 3))
+
+
+def test_level_0_trains_the_encoder_and_the_level_that_reads_it_in_mixed_precision(photos, tmp_path):
+    assert (
+        main(
+            arguments(
+                photos,
+                tmp_path,
+                (0, 0, 0),
+                "level0={steps: 1, pairs: 1, windows: 2}",
+                "precision=bf16",
+                "validation_pairs=1",
+            )
+        )
+        == 0
+    )
+    before, after = load_file(SHIPPED), load_file(tmp_path / "weights.safetensors")
+    assert {name.partition(".")[0] for name in before if not torch.equal(before[name], after[name])} == {
+        "encoder",
+        "level2",
+    }
+
+
+def test_a_run_keeps_its_frozen_parts_when_its_start_changes(photos, tmp_path):
+    start = shutil.copy(SHIPPED, tmp_path / "start.safetensors")
+    assert main(arguments(photos, tmp_path / "run", (0, 0, 1), f"start={start}")) == 0
+    save_network(Network(ModelConfig()), start)
+    assert main(arguments(photos, tmp_path / "run", (0, 0, 2), f"start={start}")) == 0
+    name = "encoder.fuse.0.weight"
+    assert torch.equal(load_file(tmp_path / "run/weights.safetensors")[name], load_file(SHIPPED)[name])
+
+
+def test_a_run_of_version_1s_paper_configuration_goes_on_with_its_own_switches(tmp_path):
+    recipe = read_recipe("paper", [])
+    then = asdict(recipe)
+    del then["level0"]
+    then["model"] = {
+        name: value
+        for name, value in then["model"].items()
+        if name not in ("corners", "demand", "passes", "refit", "wider_source")
+    }
+    write_tensors(tmp_path / "level1.checkpoint", "pats_ros checkpoint", 1, {}, recipe=then)
+    model = RunFolder(tmp_path, recipe).recipe.model
+    assert model.corners and model.demand and not model.votes
 
 
 def test_a_folder_of_another_model_is_left_alone(photos, tmp_path, capsys):
@@ -98,7 +166,7 @@ def test_a_folder_of_another_model_is_left_alone(photos, tmp_path, capsys):
         ("level2.step=5", "unknown setting level2.step"),
         ("level2.steps=many", "level2.steps must be like"),
         ("width=100", "multiples of 32"),
-        ("format_version=2", "newer"),
+        ("format_version=3", "newer"),
         ("seed", "NAME=VALUE"),
     ],
 )

@@ -1,0 +1,33 @@
+import cv2
+import numpy as np
+import pytest
+from skimage import data
+
+from pats_ros import InputError
+from pats_ros.training import views
+
+
+def test_real_photographs_are_labelled_once_and_only_where_they_overlap(tmp_path, monkeypatch):
+    left, right, disparity = data.stereo_motorcycle()
+    (tmp_path / "scene").mkdir()
+    for name, image in (("a", left), ("b", right), ("c", data.coffee())):
+        cv2.imwrite(str(tmp_path / f"scene/{name}.png"), image)
+    (pair,) = views.read_views(tmp_path / "scene", tmp_path / "labels")
+
+    field, true = np.load(pair.labels), cv2.resize(disparity[:, :740], (185, 125))
+    errors = np.abs(field[..., 0] - (np.arange(185) * 4 + 1.5 - true))
+    assert np.isfinite(errors).mean() > 0.15 and np.nanmedian(errors) < 0.5
+
+    sample = views.ViewSource([pair]).sample(np.random.default_rng(3), (256, 192))
+
+    def agreement(shift):
+        back = cv2.remap(sample.image1, sample.target + np.float32(shift), None, cv2.INTER_LINEAR)
+        return np.corrcoef(back[sample.visible], sample.image0[sample.visible])[0, 1]
+
+    assert agreement(0) > max(0.6, agreement(0.7), agreement(-0.7))
+
+    monkeypatch.setattr(views, "label", None)
+    assert views.read_views(tmp_path / "scene", tmp_path / "labels") == [pair]
+    (tmp_path / "scene/a.png").unlink()
+    with pytest.raises(InputError, match="scene: no two photographs"):
+        views.read_views(tmp_path / "scene", tmp_path / "labels")
