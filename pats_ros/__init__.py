@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING, Any
 # colcon generates `pats_ros.msg` and `pats_ros.srv` into a second folder of this package's name.
 __path__ = extend_path(__path__, __name__)
 __version__ = "0.1.0"
-__all__ = ["Camera", "InputError", "Matcher", "Matches", "OnnxMatcher", "PatsError", "WeightsError", "estimate_pose"]
+__all__ = [
+    "Camera",
+    "InputError",
+    "LoopDetector",
+    "Matcher",
+    "Matches",
+    "OnnxMatcher",
+    "PatsError",
+    "WeightsError",
+    "estimate_pose",
+]
 
 if TYPE_CHECKING:
     from pats_ros.errors import InputError, PatsError, WeightsError
@@ -15,11 +25,13 @@ if TYPE_CHECKING:
     from pats_ros.matching.engines.onnx_engine import OnnxMatcher
     from pats_ros.matching.matcher import Matcher
     from pats_ros.matching.matches import Matches
+    from pats_ros.places.detector import LoopDetector
 
 # Loaded on first use, so that a subscriber that imports `pats_ros.msg` needs no torch.
 _HOMES = {
     "Camera": "geometry",
     "estimate_pose": "geometry",
+    "LoopDetector": "places.detector",
     "Matcher": "matching.matcher",
     "Matches": "matching.matches",
     "OnnxMatcher": "matching.engines.onnx_engine",

@@ -1,0 +1,1 @@
+"""Place recognition: descriptors, their index, loop verification and the map file."""

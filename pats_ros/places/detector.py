@@ -1,0 +1,224 @@
+"""The public loop detector: keyframes in, verified loops out."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import replace
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pats_ros.errors import InputError
+from pats_ros.geometry import Camera, Gates, PoseKind, estimate_pose
+from pats_ros.geometry.depth import DepthImage, DepthSource
+from pats_ros.geometry.estimation import Depth
+from pats_ros.matching.images import to_working
+from pats_ros.matching.matcher import Encoded, Matcher
+from pats_ros.matching.matches import WorkingImage
+from pats_ros.places import ranking
+from pats_ros.places.agreement import agreement
+from pats_ros.places.archive import refusing
+from pats_ros.places.cells import CellReader
+from pats_ros.places.fitting import vocabulary_for
+from pats_ros.places.keyframe import Place
+from pats_ros.places.map_file import FORMAT, MapContents, id_to_json, read_map, write_map
+from pats_ros.places.ranking import Candidate, Looks, Steps
+from pats_ros.places.store import PlaceStore
+from pats_ros.places.verification import Loop, Sighting, second_chance, verify_best
+from pats_ros.places.vocabulary import Vocabulary
+
+Image = NDArray[np.generic] | Encoded
+Mask = NDArray[np.generic] | None
+FilePath = str | os.PathLike[str]
+
+
+class LoopDetector:
+    """Remembers keyframes, and finds those that a new view shows again. Use it from one thread at a time.
+
+    An image is grey or RGB, or what the matcher's `encode` made of one. Masks and depths are as for `Matcher.match`
+    and `estimate_pose`.
+
+    Args:
+        matcher: its encoder describes places, and it verifies loops. None is `Matcher("accurate")`.
+        gates: what a loop's pose must pass.
+        memory_mb: MiB for all keyframes. Beyond that, those that add least are dropped.
+        any_roll: whether to look for turned views too. A camera that stays upright saves seven encodings without.
+        vocabulary: a file that `python -m pats_ros.places.fitting` wrote for the matcher's weights. It is optional.
+    """
+
+    def __init__(
+        self,
+        matcher: Matcher | None = None,
+        *,
+        gates: Gates | None = None,
+        memory_mb: float = 2048,
+        any_roll: bool = True,
+        vocabulary: FilePath | None = None,
+    ) -> None:
+        if not (isinstance(memory_mb, Real) and 0 < memory_mb < 2**40):
+            raise InputError(f"memory_mb must be a positive number, not {memory_mb!r}")
+        if matcher is not None and not isinstance(matcher, Matcher):
+            raise InputError(f"a LoopDetector needs the encoder of a Matcher, not {type(matcher).__name__}")
+        self.matcher, self.gates, self.any_roll = matcher or Matcher(), gates or Gates(), any_roll
+        self.memory_mb = memory_mb
+        self.notes: dict[str, Any] = {}
+        """The owner's own, as JSON can hold them. They are saved with the map."""
+        self._size = max(self.matcher.budget.size, self.matcher.with_preset("accurate").budget.size)
+        self._reader = CellReader(self.matcher)
+        self._store = PlaceStore(int(memory_mb * 2**20))
+        self._vocabulary = Vocabulary.load(_path(vocabulary)) if vocabulary else vocabulary_for(self._reader)
+        if vocabulary and not self._vocabulary.suits(self._reader.fingerprint()):
+            raise InputError(f"{vocabulary} was fitted to another encoder's weights: fit it again, or leave it out")
+
+    def __len__(self) -> int:
+        return len(self._store.places)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __contains__(self, id: Hashable) -> bool:
+        return id in self._store.places
+
+    def __iter__(self) -> Iterator[Hashable]:
+        """The ids, oldest first."""
+        return iter(self._store.places)
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held by the keyframes."""
+        return self._store.nbytes
+
+    def add(self, id: Hashable, image: Image, camera: Camera, depth: Depth = None, mask: Mask = None) -> list[Hashable]:
+        """Remember a keyframe, in place of any with that id. Returns the ids that were dropped to make room.
+
+        An id is a number, text, a path or a tuple of those.
+        """
+        id_to_json(id)
+        view = self.sighting(image, camera, depth, mask)
+        upright = view.looks.upright
+        place = Place.packed(view.looks.picture, camera, view.depth, upright.codes, self.gates)
+        return self._store.add(id, place, upright.vector)
+
+    def remove(self, id: Hashable) -> None:
+        """Forget a keyframe."""
+        self._place(id)
+        self._store.remove(id)
+
+    def candidates(self, image: Image, count: int = 5, mask: Mask = None) -> list[Candidate]:
+        """The keyframes that look most like the image, best first. Nothing is matched, so all may be wrong."""
+        return ranking.glance(self._store, self._looks(image, mask), _checked_count(count), self.any_roll)
+
+    def query(
+        self,
+        image: Image,
+        camera: Camera,
+        depth: Depth = None,
+        mask: Mask = None,
+        *,
+        count: int = 1,
+        exclude: Collection[Hashable] = (),
+    ) -> list[Loop]:
+        """Up to `count` verified loops, best first, with keyframes that are not in `exclude`. A new place has none.
+
+        Geometry alone judges them, so a place that is a copy of another passes.
+        """
+        count, view = _checked_count(count), self.sighting(image, camera, depth, mask)
+        found = ranking.finish(self.search(view, exclude))
+        return ranking.finish(verify_best(found, lambda each: self.verify(each, view), self.gates, count))
+
+    def save(self, path: FilePath) -> None:
+        """Write the map atomically. An existing file is replaced only if it is a map that this release can read."""
+        keyframes = [(id, place, self._store.index[id]) for id, place in self._store.places.items()]
+        write_map(_path(path), MapContents(self._vocabulary, keyframes, self.notes))
+
+    @classmethod
+    def load(cls, path: FilePath, matcher: Matcher | None = None, **options: Any) -> LoopDetector:
+        """A detector with these arguments and a saved map. If other weights made it, each keyframe is encoded again."""
+        contents = read_map(_path(path))
+        detector = cls(matcher, **options)
+        detector.notes = contents.notes
+        described = not options.get("vocabulary") and contents.vocabulary.suits(detector._reader.fingerprint())
+        if described:
+            detector._vocabulary = contents.vocabulary
+        for id, place, vector in contents.keyframes:
+            if not described:
+                with refusing(_path(path), FORMAT):
+                    upright = Looks(place.picture(), detector._reader, detector._vocabulary).upright
+                place, vector = replace(place, codes=upright.codes), upright.vector
+            detector._store.add(id, place, vector)
+        return detector
+
+    # The parts of `query`, for a caller that has other work to do between them.
+
+    def sighting(self, image: Image, camera: Camera, depth: Depth = None, mask: Mask = None) -> Sighting:
+        """A view, checked and described."""
+        if not isinstance(camera, Camera):
+            raise InputError(f"a camera must be a Camera(K, width, height), not {type(camera).__name__}")
+        looks = self._looks(image, mask)
+        if looks.picture.size != camera.size:
+            (width, height), calibrated = looks.picture.size, f"{camera.width}x{camera.height}"
+            raise InputError(f"the image is {width}x{height}, but its calibration is for {calibrated}")
+        source = depth if depth is None or isinstance(depth, DepthSource) else DepthImage(depth, camera.size)
+        return Sighting(looks, camera, source)
+
+    def recall(self, id: Hashable) -> Sighting:
+        """A keyframe as a view to search for."""
+        place = self._place(id)
+        return Sighting(Looks(place.picture(), self._reader, self._vocabulary), place.camera, place.sampled_depth())
+
+    def likeness(self, id: Hashable, view: Sighting) -> float:
+        """The score that `search` would give this keyframe, upright."""
+        return agreement(self._place(id).codes, view.looks.upright.grid)
+
+    def search(self, view: Sighting, exclude: Collection[Hashable] = ()) -> Steps[list[Candidate]]:
+        """The keyframes that may be worth verifying, best first. Keyframes may come and go between its steps."""
+        return ranking.search(self._store, view.looks, exclude, self.any_roll)
+
+    def verify(self, candidate: Candidate, view: Sighting) -> Loop | None:
+        """Match one keyframe. The pose may be a refusal. None if the keyframe has been dropped meanwhile."""
+        if (place := self._store.places.get(candidate.id)) is None:
+            return None
+        start = time.perf_counter()
+        view.features = view.features or self._encode(view.looks.picture)
+        matches = self.matcher.match(self._encode(place.picture()), view.features)
+        matched = time.perf_counter()
+        depths: dict[str, Any] = {"depth0": place.sampled_depth(), "depth1": view.depth}
+        pose = estimate_pose(matches, place.camera, view.camera, gates=self.gates, **depths)
+        if lenient := second_chance(pose, self.gates):
+            pose = estimate_pose(matches, place.camera, view.camera, gates=lenient, **depths)
+        if place.depth_fault and pose.kind != PoseKind.METRIC and not pose.reason:
+            pose = replace(pose, reason=f"not metric: view 0's {place.depth_fault}")
+        seconds = matched - start, time.perf_counter() - matched
+        return Loop(candidate.id, pose, matches, candidate.score, (place.camera, view.camera), *seconds)
+
+    def _place(self, id: Hashable) -> Place:
+        if id not in self:
+            raise InputError(f"unknown keyframe {id!r}")
+        return self._store.places[id]
+
+    def _looks(self, image: Image, mask: Mask) -> Looks:
+        if not isinstance(image, Encoded):
+            return Looks(to_working(image, self._size, mask), self._reader, self._vocabulary)
+        if mask is not None:
+            raise InputError("the mask came with an image that is already encoded: give it to `encode` instead")
+        return Looks(image.image, self._reader, self._vocabulary, image)
+
+    def _encode(self, picture: WorkingImage) -> Encoded:
+        """Features whose matches are in the pixels of the image as it was first given."""
+        features = self.matcher.encode(picture.grey, picture.usable)
+        return replace(features, image=replace(features.image, size=picture.size))
+
+
+def _checked_count(count: int) -> int:
+    if not isinstance(count, Integral) or count < 0:
+        raise InputError(f"count must be a whole number of 0 or more, not {count!r}")
+    return int(count)
+
+
+def _path(path: FilePath) -> Path:
+    return Path(path).expanduser()

@@ -1,0 +1,63 @@
+"""A camera that turns once round the rendered room and a little further, and a matcher that repeats no work."""
+
+from functools import cache
+
+import numpy as np
+
+from pats_ros.frontend.frame import Frame
+from pats_ros.frontend.pipeline import Pipeline
+from pats_ros.frontend.settings import Settings
+from pats_ros.matching.matcher import Matcher
+from support.room import CAMERA, pose, render
+
+LAP = 14
+"""Stops in a full turn."""
+PERIOD = 10**8
+
+
+class CachingMatcher(Matcher):
+    def __init__(self):
+        super().__init__("fast", device="cpu", precision="fp32")
+        self.known, self.pairs = {}, []
+
+    def encode(self, image, mask=None):
+        if not isinstance(image, np.ndarray) or mask is not None:
+            return super().encode(image, mask)
+        key = self.budget, image.shape, hash(image.tobytes())
+        if key not in self.known:
+            self.known[key] = super().encode(image)
+        return self.known[key]
+
+    def match(self, first, second, **more):
+        self.pairs.append(key := tuple((hash(each.image.grey.tobytes()), each.size) for each in (first, second)))
+        if key not in self.known:
+            self.known[key] = super().match(first, second, **more)
+        return self.known[key]
+
+
+matcher = cache(CachingMatcher)
+
+
+def where(stop):
+    """The second lap is a little beside the first."""
+    yaw, radius = 360 * stop / LAP + 4 * (stop >= LAP), 0.3 + 0.15 * (stop >= LAP)
+    return pose(radius * np.cos(np.radians(yaw)), 0.1 * (stop >= LAP), -radius * np.sin(np.radians(yaw)), yaw, -8)
+
+
+@cache
+def view(stop):
+    """The image and its depth. At the stop None, the lens is covered."""
+    return (np.zeros((360, 480, 3), np.uint8), None) if stop is None else render(where(stop))
+
+
+def frame(number, stop, depth=True):
+    image, metres = view(stop)
+    return Frame(image, CAMERA, metres if depth else None, id=number, stamp=number * PERIOD, frame_id="optical")
+
+
+@cache
+def tracked(stops, depth=True, first_id=0):
+    """The pipeline's results for frames at these stops, numbered in order."""
+    settings = Settings(mode="sequence", preset="fast", auto_mask=False, keyframe_patience=0, keyframe_overlap=0.9)
+    pipeline = Pipeline(matcher(), settings)
+    return [pipeline.track(frame(number, stop, depth)) for number, stop in enumerate(stops, first_id)][1:]
