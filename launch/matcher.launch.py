@@ -1,9 +1,14 @@
-"""Starts the matcher node. `ros2 launch pats_ros matcher.launch.py --show-args` lists the arguments."""
+"""Starts the matcher node. `ros2 launch pats_ros matcher.launch.py --show-args` lists the arguments.
 
+From another launch file, include include.launch.py instead.
+"""
+
+import re
 from pathlib import Path
 
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, GroupAction, OpaqueFunction
+from launch.logging import get_logger
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
@@ -26,11 +31,23 @@ PARAMETERS = {
     "preset": (str, "fast, accurate or dense."),
     "weights": (str, "A weights file from `pats train`."),
     "device": (str, "auto, cpu, cuda or cuda:N."),
+    "threads": (int, "CPU threads for the matcher; 0 is torch's choice."),
+    "size": (int, "The working size, from 128 to 2048; 0 is the preset's."),
     "rectified": (bool, "true if the images are rectified."),
     "shard_count": (int, "How many nodes share the requests."),
     "shard_index": (int, "Which of them this is, from 0."),
     "use_sim_time": (bool, "true to stamp diagnostics with /clock."),
 }
+# A file that includes this one hands down all of its own arguments. Values of another form than these are its own.
+FORMS = {
+    "device": r"[^/].*",
+    "threads": r"\d+",
+    "size": r"\d+",
+    "log_level": r"(.+:=)?(debug|info|warn|error|fatal)",
+    "respawn": r"true|false|1|0",
+}
+ADVICE = "To keep a parent's arguments out, include include.launch.py"
+RESPAWN_DELAY = 2.0
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -39,15 +56,22 @@ def generate_launch_description() -> LaunchDescription:
         ("namespace", "pats", "The node's namespace."),
         ("name", "matcher", "The node's name."),
         ("params_file", str(config), "The parameter file."),
+        ("log_level", "", "debug, info, warn, error or fatal; or LOGGER:=LEVEL. Empty for ROS's default, info."),
+        ("respawn", "false", "true to start the node again whenever it ends."),
         *((name, "", f"{text} Overrides the parameter file.") for name, (_, text) in PARAMETERS.items()),
         *((name, name, text) for name, text in TOPICS.items()),
     ]
     declared = [DeclareLaunchArgument(name, default_value=value, description=text) for name, value, text in arguments]
-    return LaunchDescription([*declared, OpaqueFunction(function=_node)])
+    # The group keeps these defaults from the files that a parent includes after this one.
+    return LaunchDescription([GroupAction([*declared, OpaqueFunction(function=_node)])])
 
 
 def _node(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
+    for name, form in FORMS.items():
+        if given[name] and not re.fullmatch(form, given[name], re.IGNORECASE):
+            get_logger("pats_ros").warning(f"ignoring {name}:={given[name]}, which cannot be the matcher's. {ADVICE}")
+            given[name] = ""
     params_file = Path(given["params_file"]).expanduser()
     if not params_file.is_file():  # launch_ros would only warn, and start with the defaults.
         raise FileNotFoundError(f"params_file: there is no file {params_file}")
@@ -63,6 +87,9 @@ def _node(context: LaunchContext) -> list[Node]:
         name=given["name"],
         parameters=[params_file, *([overrides] if overrides else [])],
         remappings=[(name, given[name]) for name in TOPICS if given[name] != name],
+        ros_arguments=["--log-level", given["log_level"]] if given["log_level"] else None,
+        respawn=given["respawn"].lower() in ("true", "1"),
+        respawn_delay=RESPAWN_DELAY,
         output="screen",
     )
     return [node]

@@ -1,6 +1,7 @@
 """What pip and rosdep are told, and what a wheel holds. scripts/check-install tries the installs themselves."""
 
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -41,10 +42,41 @@ def test_the_wheel_holds_every_file_of_the_package_with_the_weights_and_messages
     assert {name for name in wheel.namelist() if name.startswith("pats_ros/")} == wanted
 
 
-def test_the_scripts_install_every_dependency(requirements):
-    text = "\n".join(path.read_text() for path in ROOT.glob("scripts/environment/*.txt"))
-    listed = set(re.findall(r"(?m)^[\w.-]+", text))
-    assert {each.name for each in requirements} - listed == {"kornia", "pats-ros"}  # A peer, and the extras' own.
+def listed(lines):
+    return {each.name: each.specifier for each in map(Requirement, lines)}
+
+
+@pytest.fixture(scope="module")
+def scripts():
+    text = "\n".join((ROOT / "scripts/environment" / name).read_text() for name in ("python.txt", "torch.txt"))
+    return listed(re.findall(r"(?m)^\w.*", text))
+
+
+@pytest.fixture(scope="module")
+def manual():
+    """What the manual has pip install on a robot."""
+    text = (ROOT / "docs/install.md").read_text().replace("\\\n", "").partition("## On a robot")[2].partition("\n## ")[0]
+    words = shlex.split(" ".join(re.findall(r"(?m)^pip install (.*?)(?: --.*)?$", text)))
+    return listed(words)
+
+
+def test_the_scripts_install_every_dependency_within_its_bounds(requirements, scripts):
+    assert {each.name for each in requirements} - scripts.keys() == {"kornia", "pats-ros"}  # A peer, and the extras'.
+    bounded = [each for each in requirements if each.specifier and each.name != "torch"]  # The scripts pin that.
+    assert [each.name for each in bounded if scripts[each.name] != each.specifier] == []
+
+
+def test_a_robot_gets_every_dependency_from_apt_or_from_the_manuals_pip_line(requirements, manual):
+    keys = {each.text for each in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")}
+    needed = [each for each in requirements if "extra" not in str(each.marker)]
+    from_pip = [each for each in needed if f"python3-{ROSDEP_NAMES.get(each.name, each.name)}" not in keys]
+    unlike = {each.name for each in from_pip if manual.get(each.name) != each.specifier}
+    assert unlike == {"backports.zstd", "lz4", "torch"}  # rosbags brings two, and torch is the vendor's.
+
+
+def test_the_manual_and_the_scripts_leave_colcon_a_setuptools_and_packaging_that_work(manual, scripts):
+    for installed in (manual, scripts):
+        assert "21.3" not in installed["packaging"] and "80.0" not in installed["setuptools"]
 
 
 def test_package_xml_has_the_same_version_and_names_every_dependency(requirements):

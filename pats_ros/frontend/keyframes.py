@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.frame import Frame
@@ -15,6 +17,20 @@ REMEMBERED = 10_000
 
 _OVERHEAD = 4096  # Bytes for a keyframe's Python objects, so that tiny images are bounded too.
 _MIB = 1 << 20
+
+
+@dataclass(eq=False)
+class Arrival:
+    """One sending of an id, whether the keyframe was stored or refused."""
+
+    revision: int
+    """How many times the id has come, this one included."""
+    sent: int = 0
+    """When it was published, in nanoseconds."""
+    read: bool = False
+    """Whether `get` has given out the keyframe, or why there is none."""
+    asked: int = 0
+    """For the store's user: when the latest request that it answered was published."""
 
 
 class KeyframeStore:
@@ -30,6 +46,7 @@ class KeyframeStore:
         self._stored: OrderedDict[int, Prepared] = OrderedDict()
         self._computed: OrderedDict[int, int] = OrderedDict()
         self._gone: OrderedDict[int, tuple[Status, str]] = OrderedDict()
+        self._arrivals: dict[int, Arrival] = {}  # Of the ids that are stored or gone.
         self._nbytes = 0
 
     def __len__(self) -> int:
@@ -47,29 +64,53 @@ class KeyframeStore:
 
     def knows(self, id: int) -> bool:
         """Whether this id has arrived, even if it was refused or has been evicted since."""
-        with self._lock:
-            return id in self._stored or id in self._gone
+        return self.arrival(id) is not None
 
-    def add(self, frame: Frame) -> None:
+    def arrival(self, id: int) -> Arrival | None:
+        """The latest sending of an id that it knows."""
+        with self._lock:
+            return self._arrivals.get(id)
+
+    def watch(self, id: int) -> Callable[[], bool]:
+        """A test of whether a request that is made now need wait no longer for this id.
+
+        An id that was evicted, or whose refusal has been given out, may be on its way again, so it is waited for.
+        """
+        with self._lock:
+            arrival = self._arrivals.get(id)
+            told = arrival if arrival and arrival.read else None
+
+        def settled() -> bool:
+            with self._lock:
+                refused = id in self._gone and self._gone[id][0] == Status.BAD_INPUT
+                return id in self._stored or (refused and self._arrivals[id] is not told)
+
+        return settled
+
+    def add(self, frame: Frame, sent: int = 0) -> None:
         """Store a frame under its id, in place of any other with that id."""
         if _size(frame) > self._max_bytes:
             reason = f"it takes {_size(frame) / _MIB:.1f} MiB, and keyframe_store_mb is {self._max_bytes / _MIB:g}"
-            self.refuse(frame.id, reason)
+            self.refuse(frame.id, reason, sent)
             raise InputError(f"keyframe {frame.id} is too large: {reason}")
         with self._lock:
+            self._arrive(frame.id, sent)
             self._remove(frame.id)
             self._stored[frame.id] = Prepared(frame)
             self._nbytes += _size(frame)
             self._shrink()
 
-    def refuse(self, id: int, reason: str) -> None:
+    def refuse(self, id: int, reason: str, sent: int = 0) -> None:
         """Note a keyframe that cannot be used, so that requests for it get the cause. It too replaces an older one."""
         with self._lock:
+            self._arrive(id, sent)
             self._forget(id, Status.BAD_INPUT, f"keyframe {id} was refused: {reason[:500]}")
 
     def get(self, id: int) -> Prepared | tuple[Status, str]:
         """The keyframe, or why there is none. Call `account` after computing anything from it."""
         with self._lock:
+            if id in self._arrivals:
+                self._arrivals[id].read = True
             if id not in self._stored:
                 return self._gone.get(id, (Status.UNKNOWN_KEYFRAME, f"unknown keyframe {id}"))
             self._stored.move_to_end(id)
@@ -97,6 +138,9 @@ class KeyframeStore:
             self._max_bytes = max_bytes
             self._shrink()
 
+    def _arrive(self, id: int, sent: int) -> None:
+        self._arrivals[id] = Arrival(self._arrivals.get(id, Arrival(0)).revision + 1, sent)
+
     def _shrink(self) -> None:
         while self._nbytes > self._max_bytes and self._computed:
             self._release_oldest()
@@ -120,7 +164,7 @@ class KeyframeStore:
         self._remove(id)
         self._gone[id] = (status, reason)
         if len(self._gone) > REMEMBERED:
-            self._gone.popitem(last=False)
+            del self._arrivals[self._gone.popitem(last=False)[0]]
 
 
 def _size(frame: Frame) -> int:

@@ -17,6 +17,7 @@ PATIENCE = 2.0
 
 # A frame's nearest partner is at most half a period away. The rest is room for jitter.
 _PERIOD_SHARE = 0.6
+_STEP_PERIODS = 3  # A stamp that is further than this from where it was due is a step of the clock.
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,21 @@ class _Stream:
     behind: bool = False  # Another stream has jumped back and this one has not yet followed.
     heard: float | None = None
     received: int = 0
-    recent: deque[int] = field(default_factory=lambda: deque(maxlen=64))
+    recent: deque[int] = field(default_factory=lambda: deque(maxlen=64))  # Stamps since the last step.
     periods: deque[int] = field(default_factory=lambda: deque(maxlen=9))
+    stepped: int = 0  # Nanoseconds, since it was last in a group. A pause looks the same as a step forward.
+
+    def note(self, stamp: int) -> None:
+        if self.recent and self.periods:
+            period = round(median(self.periods))
+            if abs(step := stamp - self.recent[-1] - period) > _STEP_PERIODS * period:
+                self.stepped += step
+                self.recent.clear()
+        self.recent.append(stamp)
+
+    def gap_to(self, other: _Stream) -> int:
+        """From the last stamp of either to the other's nearest. Earlier stamps would show how things once were."""
+        return min(abs(one.recent[-1] - stamp) for one, two in ((self, other), (other, self)) for stamp in two.recent)
 
 
 class StreamPairer:
@@ -113,7 +127,7 @@ class StreamPairer:
         state = self._streams[stream]
         state.heard = self._clock()
         state.received += 1
-        state.recent.append(stamp)
+        state.note(stamp)
         if state.behind:
             if self._predates_jump(state, stamp):
                 state.newest = stamp
@@ -145,18 +159,22 @@ class StreamPairer:
         """What keeps the streams' latest stamps apart."""
         if empty := [s.name for s in self._streams if not s.recent]:
             return f"no messages on {' and '.join(empty)}"
-        zero = [s.name for s in self._streams if not any(s.recent)]
+        zero = [s.name for s in self._streams if not any(list(s.recent)[-2:])]
         if 0 < len(zero) < len(self._streams):
             return f"the stamps on {' and '.join(zero)} are zero; the publisher must fill in header.stamp"
-        gaps = [
-            (min(abs(s - t) for s, t in product(a.recent, b.recent)), a.name, b.name)
-            for a, b in combinations(self._streams, 2)
-        ]
-        if not gaps:
+        if len(self._streams) == 1:
             return f"the stamps on {self._streams[0].name} went back in time"
-        gap, first, second = max(gaps)
-        tolerance = self._tolerance()
-        found = f"the smallest stamp gap between {first} and {second} is {gap / 1e6:.1f} ms"
+        first, second = max(combinations(self._streams, 2), key=lambda pair: pair[0].gap_to(pair[1]))
+        gap, tolerance = first.gap_to(second), self._tolerance()
+        found = f"the smallest stamp gap between {first.name} and {second.name} is {gap / 1e6:.1f} ms"
+        for pair in combinations(self._streams, 2):
+            steady, moved = sorted(pair, key=lambda each: abs(each.stepped))
+            step, offset = moved.stepped - steady.stepped, moved.recent[-1] - steady.recent[-1]
+            if abs(step) > tolerance and abs(offset - step) < abs(step) / 2:
+                how = f"{'forward' if step > 0 else 'back'} by {abs(step) / 1e6:.1f} ms"
+                return (
+                    f"the stamps on {moved.name} stepped {how} against those on {steady.name}; they must share a clock"
+                )
         if gap > tolerance:
             return f"{found}, and at most {tolerance / 1e6:.1f} ms is allowed"
         return f"{found}, but one stream arrives so much later that its partners have left the queue"
@@ -204,4 +222,7 @@ class StreamPairer:
             return []
         self.groups += 1
         self._last_group = self._clock()
+        for state in self._streams:
+            if not behind and stamp >= state.recent[0] - self.slop * 1e9:  # Not a group from before its step.
+                state.stepped = 0
         return [Group(messages, self.jumps - behind)]

@@ -47,9 +47,12 @@ class NodeProcess:
             command += ["-p", f"{name}:={value}"]
         self._folder = tempfile.TemporaryDirectory(prefix="pats_node_")
         self._log = Path(self._folder.name, "output")
-        with self._log.open("wb") as log:
-            environment = os.environ | {"ROS_LOG_DIR": self._folder.name}
-            self.process = subprocess.Popen(command, stdout=log, stderr=subprocess.STDOUT, env=environment)
+        self._log.touch()
+        self.process = self._start(command, self._log, os.environ | {"ROS_LOG_DIR": self._folder.name})
+
+    def _start(self, command: list[str], log: Path, environment: dict[str, str]) -> subprocess.Popen[bytes]:
+        with log.open("ab") as file:
+            return subprocess.Popen(command, stdout=file, stderr=subprocess.STDOUT, env=environment)
 
     def __enter__(self) -> NodeProcess:
         return self

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from rclpy.node import Node
 from pats_ros.frontend import engines
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.settings import Settings
+from pats_ros.ros.graph import TopicWatch
 from pats_ros.ros.health import ERROR, WARN, Health
 from pats_ros.ros.outputs import Outputs
 from pats_ros.ros.parameters import Parameters
@@ -41,13 +43,13 @@ class MatcherNode(Node):
     def __init__(self, load: Callable[[Settings, int], Any] = load_matcher, **options: Any) -> None:
         super().__init__("matcher", **{"namespace": "pats", **options})
         try:
-            self._start(load)
+            self._start(load, [*sys.argv, *(options.get("cli_args") or ())])
         except Exception:
             self.destroy_node()  # Or DDS leaves its shared memory behind at each failed start.
             raise
 
-    def _start(self, load: Callable[[Settings, int], Any]) -> None:
-        self._config = config = Parameters(self)
+    def _start(self, load: Callable[[Settings, int], Any], arguments: list[str]) -> None:
+        self._config = config = Parameters(self, arguments)
         self.health = Health(self.get_logger().warning)
         self._outputs = outputs = Outputs(self, self.health)
         self._worker = Worker(config["request_queue_size"], outputs.answer, outputs.illustrate, self.health.crashed)
@@ -61,6 +63,7 @@ class MatcherNode(Node):
         parts = (self, config, self._pipeline, self._worker, self.health)
         self._requests = Requests(*parts)
         self._streams = Streams(*parts) if config["shard_index"] == 0 else None
+        self._topics = TopicWatch(self)
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # Simulated time stands still just when these are needed.
         self.create_timer(1.0, self._diagnose, clock=steady)
         if self._streams is not None:
@@ -76,15 +79,20 @@ class MatcherNode(Node):
         self._pipeline.configure(settings)
         self._worker.queue_size = self._config["request_queue_size"]
 
+    def _problems(self) -> list[str]:
+        """What is amiss for as long as it lasts. Single events go to `health`."""
+        streams = self._streams
+        # A node that serves only requests has no streams to miss.
+        found = streams.problems() if streams and (streams.heard or not self._requests.heard) else []
+        return found + self._topics.problems()
+
     def _diagnose(self) -> None:
         level, message = self.health.state()
-        streams, store = self._streams, self._pipeline.keyframes
-        # A node that serves only requests has no streams to miss.
-        problem = streams.problem() if streams and (streams.heard or not self._requests.heard) else None
-        if problem:
-            self.health.warn(re.sub(r"[\d.]+ ms", "", problem), f"no pairs: {problem}")  # A new cause is told at once.
-            if level < ERROR:
-                level, message = WARN, f"no pairs: {problem}"
+        streams, store, problems = self._streams, self._pipeline.keyframes, self._problems()
+        for problem in problems:
+            self.health.warn(re.sub(r"[\d.]+ ms", "", problem), problem)  # A new cause is told at once.
+        if problems and level < ERROR:
+            level, message = WARN, "; ".join([*problems, message] if level else problems)
         figures = {
             "device": self._device,
             "mode": self._config["mode"],

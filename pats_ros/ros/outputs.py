@@ -44,6 +44,8 @@ class Outputs:
         """Publish both results. Both are built first, so that neither goes out if one cannot be."""
         matches = filled(Matches(), matches_fields(result, job.source))
         pose = filled(RelativePose(), pose_fields(result, job.source))
+        pose.extra_names = [*pose.extra_names, *job.extras]
+        pose.extra_values.extend(job.extras.values())
         self._matches.publish(matches)
         pose.latency_seconds = time.monotonic() - job.arrived
         self._pose.publish(pose)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 
 from pats_ros.errors import InputError
-from pats_ros.frontend.parameter_file import CONFIG_VERSION, check_config_version
+from pats_ros.frontend.parameter_file import CONFIG_VERSION, check_config_version, unused_file_warning
 from pats_ros.frontend.settings import PARAMETERS, Parameter, Settings
 
 NODE_PARAMETERS = {
@@ -65,9 +67,12 @@ ALL_PARAMETERS = PARAMETERS | NODE_PARAMETERS
 
 
 class Parameters:
-    """Declares and checks every parameter. A bad value raises InputError at the start, and is refused later."""
+    """Declares and checks every parameter. A bad value raises InputError at the start, and is refused later.
 
-    def __init__(self, node: Node) -> None:
+    `arguments` are those of the command line. ROS passes over a parameter file for another name without a word.
+    """
+
+    def __init__(self, node: Node, arguments: Sequence[str] = ()) -> None:
         self.on_change: Callable[[Settings], None] = lambda _: None
         given = {
             name: node.declare_parameter(name, parameter.default, _descriptor(parameter)).value
@@ -80,6 +85,10 @@ class Parameters:
             if not node.has_parameter(name) and not name.startswith("qos_overrides."):
                 hint = "".join(f"; did you mean {near!r}?" for near in get_close_matches(name, ALL_PARAMETERS, 1))
                 node.get_logger().warning(f"ignoring the unknown parameter {name!r}{hint}")
+        for path in (value for flag, value in pairwise(arguments) if flag == "--params-file"):
+            with suppress(InputError):  # ROS has read it, so it is no reason to stop.
+                if warning := unused_file_warning(path, node.get_fully_qualified_name()):
+                    node.get_logger().warning(warning)
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,44 +21,63 @@ from pats_ros.geometry import inverse
 from pats_ros.msg import Keyframe, MatchRequest
 from pats_ros.ros.conversion import pose_matrix
 from pats_ros.ros.health import Health
+from pats_ros.ros.ordering import Backlog, with_send_time
 from pats_ros.ros.parameters import Parameters
 from pats_ros.ros.qos import LOSSLESS
 from pats_ros.ros.worker import Job, Worker
 from pats_ros.srv import MatchPair
 
+_TRAVEL = 0.05
+"""Seconds by which a keyframe is taken to be slower than a request, where rclpy does not tell when each was sent."""
+_ATTEMPTS = 3
+
 
 class Requests:
-    """Stores keyframes and queues the pairs that are asked for."""
+    """Stores keyframes and queues the pairs that are asked for.
+
+    A request is small and on a topic of its own, so it often overtakes its keyframes. It waits for those that are not
+    in the store, and for all that have reached this process, since they may replace one that is. A replacement that is
+    later still has the pair matched again if that is not too late, and otherwise is warned of.
+    """
 
     def __init__(self, node: Node, parameters: Parameters, pipeline: Pipeline, worker: Worker, health: Health) -> None:
         self._node, self._parameters, self._pipeline = node, parameters, pipeline
         self._worker, self._health = worker, health
         self.heard = False
         """Whether any keyframe, request or call has come."""
-        node.create_subscription(Keyframe, "keyframes", self._store, LOSSLESS)
-        node.create_subscription(MatchRequest, "requests", self._request, LOSSLESS)
+        self._backlog = Backlog(node, worker.wake)
+        node.create_subscription(Keyframe, "keyframes", with_send_time(self._store, _TRAVEL), LOSSLESS)
+        node.create_subscription(MatchRequest, "requests", with_send_time(self._request), LOSSLESS)
         if parameters["shard_index"] == 0:
             # Reentrant, so that further calls are taken while this one is suspended.
             group = ReentrantCallbackGroup()
             node.create_service(MatchPair, "match_pair", self._call, qos_profile=LOSSLESS, callback_group=group)
 
-    def _store(self, message: Any) -> None:
+    def _store(self, message: Any, sent: int) -> None:
         self.heard = True
+        self._backlog.took()
         self._health.count("keyframes")
+        store = self._pipeline.keyframes
+        before, replaces = store.arrival(message.id), message.id in store
         try:
-            self._pipeline.keyframes.add(self._decode(message))
+            store.add(self._decode(message), sent)
         except Exception as error:
             reason = str(error) or type(error).__name__
-            self._pipeline.keyframes.refuse(message.id, reason)
+            if store.arrival(message.id) is before:  # Unless the store itself has refused it.
+                store.refuse(message.id, reason, sent)
             self._health.fail("keyframe", f"keyframe {message.id} refused: {reason}")
+        if replaces and before and sent < before.asked:
+            late = f"keyframe {message.id} came too late for a request that was sent after it"
+            self._health.fail("overtaken", f"{late}, whose answer is for the image that it replaces: ask again")
         self._worker.wake()
 
-    def _request(self, message: Any) -> None:
+    def _request(self, message: Any, sent: int) -> None:
         self.heard = True
         if message.request_id % self._parameters["shard_count"] == self._parameters["shard_index"]:
-            ids = [message.id0, message.id1]
+            ids = message.id0, message.id1
             run = partial(self._pipeline.match_keyframes, *ids)
-            self._submit(Job(Source.REQUEST, run, (View(ids[0]), View(ids[1])), message.request_id), ids)
+            job = Job(Source.REQUEST, run, (View(ids[0]), View(ids[1])), message.request_id)
+            self._submit(job, dict(enumerate(ids)), sent)
 
     async def _call(self, request: Any, response: Any) -> Any:
         self.heard = True
@@ -71,16 +91,40 @@ class Requests:
 
         job = Job(Source.SERVICE, partial(self._match, *keyframes), (_view(keyframes[0]), _view(keyframes[1])))
         job.request_id, job.reply, job.nbytes = request.request_id, reply, sum(map(_nbytes, keyframes))
-        self._submit(job, [keyframe.id for keyframe in keyframes if _picture(keyframe, "image") is None])
+        stored = {side: keyframe.id for side, keyframe in enumerate(keyframes) if _picture(keyframe, "image") is None}
+        self._submit(job, stored, time.time_ns())
         await answered
         return response
 
-    def _submit(self, job: Job, stored: list[int]) -> None:
-        """A request is small and on a topic of its own, so it often overtakes its keyframes."""
+    def _submit(self, job: Job, stored: dict[int, int], sent: int) -> None:
+        """`stored` are the ids of the views, 0 or 1, that come from the store."""
         self._health.count("requests")
-        job.ready = lambda: all(map(self._pipeline.keyframes.knows, stored))
-        job.deadline = time.monotonic() + self._parameters["keyframe_wait"]
+        if stored:
+            conditions = [self._backlog.watch(), *map(self._pipeline.keyframes.watch, stored.values())]
+            job.ready = lambda: all(holds() for holds in conditions)
+            job.deadline = time.monotonic() + self._parameters["keyframe_wait"]
+            job.run = partial(self._match_latest, job.run, stored, sent, job.extras)
         self._worker.submit(job)
+
+    def _match_latest(
+        self, match: Callable[[], Result | None], stored: dict[int, int], sent: int, extras: dict[str, float]
+    ) -> Result | None:
+        """Match until no keyframe that was sent before the request has come meanwhile, and note the revisions used."""
+        store = self._pipeline.keyframes
+        for _ in range(_ATTEMPTS):
+            before = {side: store.arrival(id) for side, id in stored.items()}
+            result = match()
+            overtaken = False
+            for side, id in stored.items():
+                latest = store.arrival(id)
+                used = latest if latest and latest.read else before[side]
+                extras[f"keyframe{side}_revision"] = used.revision if used else 0
+                if used:
+                    used.asked = max(used.asked, sent)
+                overtaken |= latest is not None and latest is not used and latest.sent <= sent
+            if not overtaken:
+                break
+        return result
 
     def _match(self, *keyframes: Any) -> Result:
         frames: list[Frame | int] = []

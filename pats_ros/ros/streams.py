@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from functools import partial
 from typing import Any
@@ -14,11 +15,16 @@ from pats_ros.frontend.pairing import PATIENCE, StreamPairer
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.streams import StreamProcessor, stream_inputs
-from pats_ros.ros.health import Health
+from pats_ros.ros.health import WINDOW, Health
 from pats_ros.ros.parameters import Parameters
 from pats_ros.ros.subscriptions import CalibrationInput, ImageInput
 from pats_ros.ros.synchronizer import best_synchronizer
 from pats_ros.ros.worker import Job, Worker
+
+_AGAINST_LOSS = (
+    "start the publisher with pats_ros's config/fastdds.xml in FASTRTPS_DEFAULT_PROFILES_FILE, "
+    "or have it publish reliably or compressed"
+)
 
 
 class Streams:
@@ -45,6 +51,7 @@ class Streams:
         """Whether any image has come."""
         self._unused: dict[str, Any] = {}  # Each topic's latest message, unless it is in a pair.
         self._missed_since: dict[str, float] = {}  # When a topic first let image0 go alone.
+        self._lost = dict.fromkeys(self._images, (0, -math.inf))  # How many of each topic, and when that last rose.
         self._first_epoch = 0  # Of the present pairer.
         self._names = self._choose()
         self._pairer = self._new_pairer()
@@ -53,15 +60,39 @@ class Streams:
         """Follow the publishers. Call it several times a second."""
         self._adapt()
         self._regroup()
+        for name, image in self._images.items():
+            if image.lost > self._lost[name][0]:
+                self._lost[name] = image.lost, time.monotonic()
 
-    def problem(self) -> str | None:
-        """Why no pair is forming, or None if they are."""
-        return self._pairer.diagnose()
+    def problems(self) -> list[str]:
+        """Which topics have lately lost images, and why no pair is forming."""
+        now, found = time.monotonic(), []
+        if lossy := [self._images[name].topic for name, (_, when) in self._lost.items() if now - when < WINDOW]:
+            found.append(f"images on {' and '.join(lossy)} are lost in transport: {_AGAINST_LOSS}")
+        if problem := self._pairer.diagnose():
+            found.append(f"no pairs: {self._starvation(now - PATIENCE) or problem}")
+        return found
 
     def figures(self) -> dict[str, object]:
         """For diagnostics."""
         topics = ", ".join(self._images[name].topic for name in self._names)
-        return {"streams": topics, "unpaired images": self._pairer.unpaired, "time jumps": self._pairer.jumps}
+        return {
+            "streams": topics,
+            "unpaired images": self._pairer.unpaired,
+            "time jumps": self._pairer.jumps,
+            "lost images": sum(each.lost for each in self._images.values()),
+        }
+
+    def _starvation(self, since: float) -> str | None:
+        """DDS counts a loss only once a later image arrives whole. If none does, only the CameraInfo shows them."""
+        starved = [
+            self._images[name].topic
+            for name in self._names
+            if self._images[name].starved(since)
+            and self._calibrations.get(name, self._calibrations["image0"]).streaming(since)
+        ]
+        seen = f"no messages on {' and '.join(starved)}, although CameraInfo comes"
+        return f"{seen}, so best-effort images are probably lost in transport: {_AGAINST_LOSS}" if starved else None
 
     def _receive(self, name: str, message: Any) -> None:
         self._health.count(name)

@@ -16,9 +16,9 @@ from pats_ros.frontend.messages import stamp_ns
 from pats_ros.frontend.pairing import PATIENCE
 
 try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
+    from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
 except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks
+    from rclpy.qos_event import SubscriptionEventCallbacks, UnsupportedEventTypeError
 
 REORDERED, RESENT = 0.05, 4.0
 """Seconds by which a message may be late. Fast DDS sends a lost one again only at its heartbeat, every 3 s."""
@@ -36,11 +36,18 @@ class Subscription:
     ) -> None:
         self.topic = node.resolve_topic_name(name)
         self.published = False
+        self.lost = 0
+        """Messages that were published and never came, as far as DDS can tell from those that came after them."""
         self._node, self._name, self._types, self._take = node, name, types, take
         self._reliability, self._depth = reliability, depth
         self._handle: Any = None
         self._terms = (types[0], reliability != "best_effort", False)
         self.adapt()
+
+    @property
+    def best_effort(self) -> bool:
+        """Whether it listens to a publisher that does not send lost messages again."""
+        return self.published and self._handle is not None and not self._terms[1]
 
     def adapt(self, wanted: bool = True) -> None:
         """Subscribe again if the publishers call for other terms, or leave the topic if it is not wanted."""
@@ -57,9 +64,18 @@ class Subscription:
                 reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
                 durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
             )
-            # rclpy's warning about incompatible QoS is of use only where that will not be put right.
-            events = SubscriptionEventCallbacks(use_default_callbacks=self._reliability == "reliable")
-            self._handle = self._node.create_subscription(kind, self._name, self._take, qos, event_callbacks=events)
+            try:
+                self._subscribe(kind, qos, message_lost=self._count_lost)
+            except UnsupportedEventTypeError:  # Not every middleware counts.
+                self._subscribe(kind, qos)
+
+    def _subscribe(self, kind: type, qos: QoSProfile, **callbacks: Any) -> None:
+        # rclpy's warning about incompatible QoS is of use only where that will not be put right.
+        events = SubscriptionEventCallbacks(use_default_callbacks=self._reliability == "reliable", **callbacks)
+        self._handle = self._node.create_subscription(kind, self._name, self._take, qos, event_callbacks=events)
+
+    def _count_lost(self, event: Any) -> None:
+        self.lost += event.total_count_change
 
     def _choose(self, publishers: list[Any]) -> tuple[type, bool, bool]:
         offered = {publisher.topic_type for publisher in publishers}
@@ -84,7 +100,7 @@ class ImageInput:
     ) -> None:
         self._take = take
         self._recent: deque[tuple[int, bool, float]] = deque(maxlen=64)  # Stamp, whether raw, and arrival.
-        self._doubled_until = 0.0
+        self._doubled_until = self._heard = 0.0
         twin = f"{name}/{suffix}"
         if node.resolve_topic_name(twin) == node.resolve_topic_name(twin, only_expand=True):
             twin = f"{node.resolve_topic_name(name)}/{suffix}"
@@ -101,6 +117,15 @@ class ImageInput:
         """Whether either topic has a publisher."""
         return any(each.published for each in self._subscriptions)
 
+    @property
+    def lost(self) -> int:
+        """Images that DDS knows to have been lost."""
+        return sum(each.lost for each in self._subscriptions)
+
+    def starved(self, since: float) -> bool:
+        """Whether no image has come from a best-effort publisher since this `time.monotonic`."""
+        return self._heard < since and any(each.best_effort for each in self._subscriptions)
+
     def adapt(self) -> None:
         """Follow the publishers."""
         for each in self._subscriptions:
@@ -108,6 +133,7 @@ class ImageInput:
 
     def _receive(self, message: Any) -> None:
         now, stamp, raw = time.monotonic(), stamp_ns(message.header), isinstance(message, Image)
+        self._heard = now
         twin = next((each for each in self._recent if each[:2] == (stamp, not raw) and now - each[2] < PATIENCE), None)
         if twin or (raw and now < self._doubled_until):
             self._doubled_until = now + PATIENCE
@@ -127,11 +153,16 @@ class CalibrationInput:
         self._stamps: deque[Any] = deque(maxlen=10)  # Of the last images.
         self._size: tuple[int, int] | None = None
         self._first_image = math.inf
+        self._arrivals: deque[float] = deque(maxlen=3)
         self._subscription = Subscription(node, name, (CameraInfo,), self._receive, *qos)
 
     def adapt(self) -> None:
         """Follow the publishers."""
         self._subscription.adapt()
+
+    def streaming(self, since: float) -> bool:
+        """Whether several messages have come since this `time.monotonic`, as from a camera that is taking pictures."""
+        return len(self._arrivals) == self._arrivals.maxlen and self._arrivals[0] > since
 
     def expect(self, image: Any) -> tuple[Callable[[], bool], float]:
         """A test of whether the next image's CameraInfo is here, and the `time.monotonic` until which to wait for it.
@@ -158,4 +189,5 @@ class CalibrationInput:
 
     def _receive(self, message: Any) -> None:
         self._recent = (message, *self._recent[:9])
+        self._arrivals.append(time.monotonic())
         self._heard()

@@ -37,6 +37,8 @@ class Job:
     """Takes the Matches and RelativePose messages, for a caller that waits."""
     nbytes: int = 0
     arrived: float = field(default_factory=time.monotonic)
+    extras: dict[str, float] = field(default_factory=dict)
+    """Figures that `run` adds to the answer's `extra_names` and `extra_values`."""
 
     def failure(self, status: Status, reason: str) -> Result:
         """The answer if the pair cannot be matched."""

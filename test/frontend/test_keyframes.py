@@ -89,3 +89,36 @@ def test_the_bound_holds_under_random_use_from_several_threads():
         list(pool.map(work, range(3)))
     store.resize(0)
     assert (len(store), store.nbytes) == (0, 0)
+
+
+def test_a_request_waits_for_an_id_that_is_unknown_or_evicted_until_it_comes():
+    store = KeyframeStore(150_000)
+    store.add(frame(1))
+    store.add(frame(2))
+    evicted, stored, unknown = (store.watch(number) for number in (1, 2, 3))
+    assert (evicted(), stored(), unknown()) == (False, True, False)
+    store.add(frame(1))
+    store.refuse(3, "broken")
+    assert (evicted(), stored(), unknown()) == (True, False, True)
+
+
+def test_a_refusal_is_given_at_once_and_later_requests_wait_for_another_try():
+    store = KeyframeStore(150_000)
+    store.refuse(1, "broken")
+    early = store.watch(1)
+    store.get(1)
+    late = store.watch(1)
+    assert early() and not late()
+    store.refuse(1, "broken again")
+    assert late()
+
+
+def test_revisions_count_each_sending_of_an_id_across_evictions_and_refusals():
+    store = KeyframeStore(150_000)
+    store.add(frame(1), sent=5)
+    store.add(frame(2), sent=6)
+    with pytest.raises(InputError):
+        store.add(frame(1, 200_000), sent=7)
+    assert (store.arrival(1).revision, store.arrival(1).sent) == (2, 7)
+    store.add(frame(1), sent=8)
+    assert [(store.arrival(number).revision, store.arrival(number).sent) for number in (1, 2)] == [(3, 8), (1, 6)]

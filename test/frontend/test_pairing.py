@@ -146,3 +146,51 @@ def test_the_diagnosis_clears_with_a_pair_and_returns_when_a_stream_stops():
 def test_an_impossible_slop_is_refused(slop):
     with pytest.raises(InputError, match="slop"):
         StreamPairer(NAMES, slop)
+
+
+def diagnosis(offsets, frames=80):
+    """Of two 30 Hz cameras whose clocks are off by `offsets` in ms: first for two seconds, and then otherwise."""
+    now = [0.0]
+    pairer = StreamPairer(NAMES, clock=lambda: now[0])
+    for index in range(60 + frames):
+        now[0] = index / 30
+        feed(pairer, [(stream, 10**6 + index * 33 + offsets[index >= 60][stream]) for stream in (0, 1)])
+    return pairer.diagnose()
+
+
+@pytest.mark.parametrize("frames", [62, 200])
+@pytest.mark.parametrize(
+    ("after", "words"),
+    [
+        ((0, 5000), "/right stepped forward by 5000.0 ms against those on /left"),
+        ((0, -990), "/right stepped back by 990.0 ms against those on /left"),
+        ((-60_000, 0), "/left stepped back by 60000.0 ms against those on /right"),
+        ((-60_000, -57_000), "/left stepped back by 3000.0 ms against those on /right"),
+    ],
+)
+def test_a_clock_that_steps_is_named_with_its_step(after, words, frames):
+    assert words in diagnosis([(0, 0), after], frames)
+
+
+def test_the_gap_is_the_present_one_when_an_earlier_one_was_smaller():
+    now = [0.0]
+    pairer = StreamPairer(NAMES, clock=lambda: now[0])
+    feed(pairer, both([100, 200, 300]))
+    now[0] = 3.0
+    feed(pairer, [(0, 400), (1, 440), (0, 500), (1, 540)])
+    assert "is 40.0 ms" in pairer.diagnose()
+    feed(pairer, [(0, 600), (1, 0), (0, 700), (1, 0)])
+    assert "/right are zero" in pairer.diagnose()
+
+
+def test_a_camera_that_paused_is_not_blamed_for_a_later_gap():
+    pairer = StreamPairer(NAMES)
+    feed(pairer, [*both([100, 200, 300]), *((0, stamp) for stamp in range(400, 2000, 100)), (1, 1940), (0, 2000)])
+    assert "is 40.0 ms" in pairer.mismatch()
+
+
+def test_a_step_that_pairing_has_outlived_is_forgotten():
+    pairer = StreamPairer(NAMES)
+    feed(pairer, [*both([100, 200, 300]), *((0, stamp) for stamp in range(400, 2000, 100)), *both([2000, 2100])])
+    feed(pairer, [(0, 2200), (1, 7200)])
+    assert "/right stepped forward by 5000.0 ms" in pairer.mismatch()

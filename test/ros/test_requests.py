@@ -46,12 +46,38 @@ def test_unknown_broken_oversized_and_evicted_keyframes_are_answered_with_the_ca
     assert "keyframe_store_mb" in rig.request(large, large)[1].reason
     newer = rig.store(1), rig.store(1)
     rig.request(*newer)
+    rig.set("keyframe_wait", 0.1)
     pose = rig.request(good, newer[1])[1]
     assert (pose.status, "evicted" in pose.reason) == (pose.STATUS_UNKNOWN_KEYFRAME, True)
-
-    rig.set("keyframe_wait", 0.1)
     pose = rig.request(newer[1], unknown)[1]
     assert (pose.status, pose.reason) == (pose.STATUS_UNKNOWN_KEYFRAME, f"unknown keyframe {unknown}")
+
+
+def test_a_request_waits_for_an_evicted_keyframe_that_is_sent_again(rig):
+    rig.set("keyframe_store_mb", 1)
+    evicted, _, kept = rig.store(0), rig.store(1), rig.store(1)
+    rig.request(kept, kept)
+    rig.set("keyframe_store_mb", 512)
+    rig.set("keyframe_wait", 60)
+    rig.send(requests=MatchRequest(request_id=1, id0=evicted, id1=kept))
+    assert rig.request(kept, kept)[1].view0.id == kept
+    assert_true_pose(rig.answer(keyframes=keyframe(evicted, view(0)[0], room.CAMERA))[1])
+
+
+def test_a_request_gets_a_replacement_that_waits_behind_other_keyframes_and_says_so(rig):
+    rig.set("keyframe_wait", 60)
+    first, second = rig.store(0), rig.store(0)
+    assert rig.request(first, second)[1].kind == RelativePose.ROTATION_ONLY
+    rig.forget()
+    with rig.paused():
+        for _ in range(40):
+            rig.send(keyframes=keyframe(next(rig.ids), view(0)[0][::10, ::10], room.CAMERA.resized(48, 36)))
+        rig.send(keyframes=keyframe(second, view(1)[0], room.CAMERA))
+        rig.send(requests=MatchRequest(request_id=1, id0=first, id1=second))
+    (pose,) = rig.wait(lambda: rig.matches and rig.poses)
+    assert_true_pose(pose)
+    extras = dict(zip(pose.extra_names, pose.extra_values, strict=True))
+    assert (extras["keyframe0_revision"], extras["keyframe1_revision"]) == (1, 2)
 
 
 def test_a_burst_gets_one_answer_each_and_the_stream_is_served_meanwhile(rig):

@@ -15,8 +15,10 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 @pytest.fixture(scope="module")
-def remapped():
-    with running(arguments=["-r", "image0:=cam/raw"]) as rig:
+def remapped(tmp_path_factory):
+    file = tmp_path_factory.mktemp("remapped") / "bare.yaml"
+    file.write_text("matcher:\n  ros__parameters:\n    mode: sequence\n")
+    with running(arguments=["-r", "image0:=cam/raw", "--params-file", str(file)]) as rig:
         yield rig
 
 
@@ -34,6 +36,26 @@ def stamps(rig):
 def reliabilities(rig, topic):
     found = rig.node.get_subscriptions_info_by_topic(rig.node.resolve_topic_name(topic))
     return [each.qos_profile.reliability for each in found]
+
+
+def test_a_parameter_file_that_is_for_another_name_is_warned_of(remapped):
+    assert remapped.status()[1]["mode"] == "pair"
+    assert f"bare.yaml sets nothing for {remapped.server.namespace}/matcher" in remapped.server.output
+
+
+@pytest.mark.parametrize(
+    ("topic", "kind", "named"),
+    [("/cam/raw/compressed", CompressedImage, "/cam/raw"), ("/camera_info1", CameraInfo, "/camera_info1")],
+)
+def test_a_relative_topic_that_is_published_outside_the_namespace_is_named(remapped, topic, kind, named):
+    node = remapped.node
+    publishers = [node.create_publisher(kind, topic, 1), node.create_publisher(CameraInfo, "/keyframes", 1)]
+    words = f"nobody publishes {remapped.server.namespace}{named}, but {named} is published"
+    status, _ = remapped.status(lambda status, _: words in status.message)
+    for publisher in publishers:
+        node.destroy_publisher(publisher)
+    assert words in remapped.server.output
+    assert "/keyframes" not in status.message, "a topic of another type cannot have been meant"
 
 
 def test_log_and_diagnostics_name_the_silent_topic_and_then_the_stamp_gap(remapped):

@@ -4,6 +4,7 @@ import array
 import atexit
 import itertools
 import secrets
+import signal
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
@@ -18,9 +19,9 @@ from sensor_msgs.msg import CompressedImage
 from pats_ros.msg import MatchRequest
 from pats_ros.ros.client import Client, keyframe, pair_messages
 from pats_ros.ros.conversion import pose_matrix
-from pats_ros.ros.local import NodeProcess
 from pats_ros.ros.parameters import ALL_PARAMETERS
 from support import room
+from support.forked_node import ForkedNode
 
 FAULTY_NODE = Path(__file__).with_name("faulty_node.py")
 DEFAULTS = {"preset": "fast", "threads": 1, "device": "cpu"}
@@ -40,7 +41,7 @@ def unique_namespace():
 
 
 def start(namespace=None, **options):
-    return NodeProcess(namespace or unique_namespace(), **DEFAULTS | options)
+    return ForkedNode(namespace or unique_namespace(), **DEFAULTS | options)
 
 
 @contextmanager
@@ -105,6 +106,15 @@ class Rig(Client):
             return next((both for both in each if holds(*both)), None)
 
         return self.wait(found, "such diagnostics", 30)
+
+    @contextmanager
+    def paused(self):
+        """What is sent meanwhile reaches the node all at once, as when it has been kept from the CPU."""
+        self.server.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.server.process.send_signal(signal.SIGCONT)
 
     def forget(self):
         """Drop the results so far, also those that have not been taken yet."""
