@@ -14,6 +14,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/RelativePose.msg
   msg/View.msg
   srv/MatchPair.srv
+  srv/UseFile.srv
   DEPENDENCIES geometry_msgs sensor_msgs std_msgs
 )
 

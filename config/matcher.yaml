@@ -50,8 +50,11 @@
     # preset's.
     # size: 0
 
-    # CPU threads for the matcher. 0 is torch's choice.
+    # CPU threads for the matcher. 0 for as many as are free.
     # threads: 0
+
+    # Whether a stream's pair starts from the last one's matches, and is searched only if that fails.
+    # tracking: true
 
     ## Keyframes and requests
 
@@ -80,6 +83,47 @@
 
     # Sequence mode: how many frames in a row may fail before the next to fail starts a new chain.
     # keyframe_patience: 1
+
+    ## Odometry
+
+    # The fixed frame of `odometry` and `path`.
+    # odom_frame: odom
+
+    # The robot's frame, whose motion they give.
+    # base_frame: base_link
+
+    # Camera 0 on the base: 'x y z roll pitch yaw' of a camera that looks ahead, or 'x y z qx qy qz qw' of its optical
+    # frame. Empty for what /tf_static says, or else level and looking ahead from the base's origin.
+    # camera_mount: ""
+
+    # Whether odometry also goes to TF, from odom_frame to base_frame.
+    # publish_tf: false
+
+    ## Loops
+
+    # Whether to find loops among a sequence's keyframes, and among those sent by id.
+    # loop_detection: false
+
+    # The matcher's budget for verifying a loop. One of fast, accurate, dense.
+    # loop_preset: accurate
+
+    # The fewest of the latest keyframes that are no loops.
+    # loop_gap: 8
+
+    # Whether to look for turned views too. A camera that stays upright searches faster without.
+    # loop_any_roll: true
+
+    # The share of the worker's time that the search for loops gets while pairs keep coming.
+    # loop_share: 0.3
+
+    # A map of earlier keyframes to find loops with. Empty for none.
+    # map_file: ""
+
+    # Whether map_file is written when the node stops. It then need not exist.
+    # map_update: true
+
+    # MiB for the map. Beyond it, the keyframes that add least are dropped.
+    # map_memory_mb: 2048
 
     ## Pose and gates
 

@@ -4,6 +4,9 @@
 FOLDER holds times.txt, with `seconds image second_image` on each line, and calib.yaml, with `size` (width, height),
 `K_left` and `D_left` (plumb_bob). With `K_right`, `D_right` and `T_left_to_right` the second image is the right
 camera's. Without them it is a 16-bit PNG of depth in millimetres.
+
+Loops come from the node if it runs with loop_detection:=true. The back end also asks for some that its own estimate
+suggests, unless you give --loops 0.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ from typing import Any
 import gtsam
 import numpy as np
 import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Point, Pose, Quaternion
 from rclpy.executors import ExternalShutdownException
 from rclpy.node import Node
@@ -49,6 +53,12 @@ class PoseGraph(Node):
         self._keyframes = self.create_publisher(Keyframe, "keyframes", LOSSLESS)
         self._requests = self.create_publisher(MatchRequest, "requests", LOSSLESS)
         self.create_subscription(RelativePose, "relative_pose", self._take, LOSSLESS)
+        self.create_subscription(RelativePose, "loops", self._take_loop, LOSSLESS)
+        self.create_subscription(DiagnosticArray, "/diagnostics", self._take_status, 10)
+        self._found: list[Any] = []  # The node's loops that are not yet in the graph.
+        self._joined: set[tuple[int, int]] = set()
+        self._heard = False
+        self._idle = 0  # Diagnostics in a row in which the node's search had nothing to do.
         self._pending: set[int] = set()
         self._edges: list[Any] = []
         # The node's store and topics are shared with other clients and earlier runs, so ids start at random.
@@ -88,8 +98,24 @@ class PoseGraph(Node):
         self.odometry.append(self.odometry[parent].compose(step))
 
         loops = self._measure(self._candidates(k, before=parent if steps else tried), k)
+        notes = [note, f"loops with {sorted(loops)}" if loops else "", self._optimize()]
+        return "; ".join(filter(None, notes))
+
+    def finish(self) -> str:
+        """Wait until the node has searched for every keyframe, and take its last loops."""
+        self._idle = 0
+        while self._idle < 2:  # The first may have been written before the last keyframe came.
+            self._heard = False
+            self._wait(lambda: self._heard, "the matcher node has sent no diagnostics")
+        return self._optimize()
+
+    def _optimize(self) -> str:
+        """With the node's loops between keyframes that have been placed. Returns what to say of them."""
+        placed = self._first_id + len(self.odometry)
+        ends = [self._add_edge(loop)[0] for loop in self._found if loop.view1.id < placed]
+        self._found = [loop for loop in self._found if loop.view1.id >= placed]
         self._values = gtsam.LevenbergMarquardtOptimizer(self._graph, self._values).optimize()
-        return f"{note}; loops with {sorted(loops)}" if loops else note
+        return f"the node found {ends}" if ends else ""
 
     def _candidates(self, k: int, before: int) -> list[int]:
         """Earlier keyframes that, by the estimate so far, look at the same place from the same side."""
@@ -110,15 +136,28 @@ class PoseGraph(Node):
             self._requests.publish(MatchRequest(request_id=self._request_id, **ids))
         self._wait(lambda: not self._pending, "the matcher node has not answered")
         answers, self._edges = self._edges, []
-        found = {}
-        for answer in answers:
-            other, pose = answer.view0.id - self._first_id, pose_matrix(answer.pose_1_in_0.pose)
-            covariance = gtsam_covariance(pose, np.reshape(answer.pose_1_in_0.covariance, (6, 6)))
-            noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
+        return {ends[0]: pose for ends, pose in map(self._add_edge, answers)}
+
+    def _add_edge(self, message: Any) -> tuple[tuple[int, int], Any]:
+        """Returns its keyframes and its pose. A pair that both sides have found counts once."""
+        ends = message.view0.id - self._first_id, message.view1.id - self._first_id
+        pose = pose_matrix(message.pose_1_in_0.pose)
+        if ends not in self._joined:
+            self._joined.add(ends)
+            noise = gtsam.noiseModel.Gaussian.Covariance(gtsam_covariance(pose, message.pose_1_in_0.covariance))
             robust = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Huber.Create(3.0), noise)
-            found[other] = gtsam.Pose3(pose)
-            self._graph.add(gtsam.BetweenFactorPose3(other, k, found[other], robust))
-        return found
+            self._graph.add(gtsam.BetweenFactorPose3(*ends, gtsam.Pose3(pose), robust))
+        return ends, gtsam.Pose3(pose)
+
+    def _take_loop(self, loop: Any) -> None:
+        if loop.kind == RelativePose.METRIC and loop.view0.id >> 32 == loop.view1.id >> 32 == self._first_id >> 32:
+            self._found.append(loop)
+
+    def _take_status(self, message: Any) -> None:
+        for status in message.status:
+            values = {each.key: each.value for each in status.values}
+            if status.name.rpartition("/")[0] == self.get_namespace().rstrip("/") and "stored keyframes" in values:
+                self._heard, self._idle = True, 0 if values.get("loop search") == "busy" else self._idle + 1
 
     def _take(self, answer: Any) -> None:
         if answer.request_id not in self._pending:
@@ -185,7 +224,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     parser.add_argument("--out", type=Path, default=Path("trajectory.tum"), help="the result (trajectory.tum)")
     parser.add_argument("--odometry", type=Path, help="also write the trajectory without loops")
-    parser.add_argument("--loops", type=int, default=3, help="loop candidates to try for each keyframe (3)")
+    parser.add_argument("--loops", type=int, default=3, help="own loop candidates to try for each keyframe (3)")
     args = parser.parse_args(remove_ros_args()[1:])
     for path in filter(None, (args.out, args.odometry)):
         check_writable(path)
@@ -195,6 +234,8 @@ def main() -> None:
     graph.connect()
     for k, keyframe in enumerate(keyframes):
         print(f"keyframe {k}: {graph.add(keyframe)}", flush=True)
+    if late := graph.finish():
+        print(late)
     stamps = [keyframe.compressed_image.header.stamp for keyframe in keyframes]
     write_tum(args.out, stamps, graph.poses)
     if args.odometry:

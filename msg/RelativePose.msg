@@ -11,6 +11,8 @@ uint64 request_id
 uint8 SOURCE_STREAM=0
 uint8 SOURCE_REQUEST=1
 uint8 SOURCE_SERVICE=2
+# Found by loop detection, and published on `loops`. View 0 is the older keyframe.
+uint8 SOURCE_LOOP=3
 uint8 source
 
 # No pose: see status and reason.

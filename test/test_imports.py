@@ -24,7 +24,7 @@ ALLOWED = {
     "places": {"matching", "geometry", "files"},
     "frontend": {"matching", "geometry", "files", "places"},
     "training": {"matching", "geometry", "files"},
-    "replay": {"matching", "geometry", "files", "drawing", "frontend", "evaluation.metrics"},
+    "replay": {"matching", "geometry", "files", "drawing", "frontend", "export", "evaluation.metrics"},
     "export": {"matching", "geometry", "files", "frontend"},
     "evaluation": {"matching", "geometry", "files", "drawing", "frontend", "export"},
     "ros": {"matching", "geometry", "files", "drawing", "frontend", "msg", "srv"},

@@ -55,7 +55,9 @@ def scripts():
 @pytest.fixture(scope="module")
 def manual():
     """What the manual has pip install on a robot."""
-    text = (ROOT / "docs/install.md").read_text().replace("\\\n", "").partition("## On a robot")[2].partition("\n## ")[0]
+    text = (
+        (ROOT / "docs/install.md").read_text().replace("\\\n", "").partition("## On a robot")[2].partition("\n## ")[0]
+    )
     words = shlex.split(" ".join(re.findall(r"(?m)^pip install (.*?)(?: --.*)?$", text)))
     return listed(words)
 

@@ -8,22 +8,24 @@ import sys
 import warnings
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.parameter_file import read_settings
 from pats_ros.frontend.settings import PARAMETERS, Settings
 from pats_ros.replay.bag import Bag, open_bag
-from pats_ros.replay.message_types import RELATIVE_POSE
+from pats_ros.replay.message_types import IMAGES, KEYFRAME, RELATIVE_POSE
 from pats_ros.replay.pairs import ResultSource
 from pats_ros.replay.recorded import RecordedPairs
 from pats_ros.replay.replayed import ReplayedPairs, ReplayOptions
 from pats_ros.replay.run import REPORT, check_destination, evaluate
+from pats_ros.replay.sent import SentKeyframes
 from pats_ros.replay.topics import Topics
 from pats_ros.replay.trajectory import is_pose, pose_matrix
 from pats_ros.replay.trajectory_files import LAYOUTS
 from pats_ros.replay.truth import Truth, TruthOptions
 
-_SHORTCUTS = ("mode", "preset", "weights", "device")
+_SHORTCUTS = ("mode", "preset", "weights", "device", "loop_detection")
 _ROLES = [field.name for field in fields(Topics)]
 _REPLAY_ONLY = (*_SHORTCUTS, *_ROLES, "params", "node", "set", "calibration", "start", "duration")
 
@@ -54,7 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     settings.add_argument("--node", metavar="NAME", help="the full name whose sections apply (default: /pats/matcher)")
     for name in _SHORTCUTS:
         parameter = PARAMETERS[name]
-        settings.add_argument(f"--{name}", choices=parameter.choices or None, help=parameter.description)
+        switch: dict[str, Any] = {"action": "store_const", "const": True}
+        kind = switch if parameter.default is False else {"choices": parameter.choices or None}
+        settings.add_argument("--" + name.replace("_", "-"), help=parameter.description, **kind)
     settings.add_argument("--set", action="append", metavar="NAME=VALUE", help="any other parameter; may be repeated")
 
     truth = parser.add_argument_group("truth")
@@ -128,8 +132,12 @@ def _source(bag: Bag, args: argparse.Namespace) -> ResultSource:
         bag.warn(str(warning.message))
     changes = dict(map(_assignment, args.set or ()))
     changes |= {name: getattr(args, name) for name in _SHORTCUTS if getattr(args, name) is not None}
+    settings = settings.updated(**changes)
+    check_destination(args.out, [Path(settings.map_file).expanduser()] if settings.map_file else [])
+    if settings.loop_detection and bag.of_type(KEYFRAME) and not bag.of_type(*IMAGES):
+        return SentKeyframes(bag, settings)
     options = ReplayOptions(
-        settings.updated(**changes),
+        settings,
         frozenset(changes) | ({"rectified"} if args.params else set()),
         Topics(*(getattr(args, role) for role in _ROLES)),
         args.calibration or (),

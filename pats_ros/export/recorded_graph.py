@@ -20,8 +20,8 @@ def graph_from_messages(messages: Iterable[Any]) -> PoseGraph:
     total = 0
     for message in messages:
         total += 1
-        if message.kind in by_kind and message.kind != PoseKind.NONE and _view(message.view0) != _view(message.view1):
-            by_kind[message.kind].append(_edge(message))
+        if message.kind in by_kind and message.kind != PoseKind.NONE and (edge := _edge(message)).view0 != edge.view1:
+            by_kind[message.kind].append(edge)
     if not by_kind[PoseKind.METRIC]:
         raise InputError(f"none of the {total} recorded poses is metric; a graph needs depth or a stereo pair")
     poses = chain_largest_part((edge.view0, edge.view1, edge.pose) for edge in by_kind[PoseKind.METRIC])
@@ -37,14 +37,20 @@ def graph_from_messages(messages: Iterable[Any]) -> PoseGraph:
     return PoseGraph(poses, edges, "metre", total - len(edges))
 
 
-def _view(view: Any) -> str:
+def view_name(view: Any) -> str:
     """Views are told apart by stamp and frame, which joins keyframes to the stream frames that they were made of."""
     seconds, nanoseconds = divmod(stamp_ns(view.header), 10**9)
     name = f"{seconds:010d}.{nanoseconds:09d}" if seconds or nanoseconds else f"id {view.id:020d}"
     return f"{name} {view.header.frame_id}"
 
 
+def is_from_map(message: Any) -> bool:
+    """Whether a loop's view 0 is from an earlier run, whose clock may have shown the same times."""
+    return bool(dict(zip(message.extra_names, message.extra_values, strict=False)).get("from_map"))
+
+
 def _edge(message: Any) -> Edge:
     position, turn = message.pose_1_in_0.pose.position, message.pose_1_in_0.pose.orientation
     pose = from_quaternion([position.x, position.y, position.z], [turn.x, turn.y, turn.z, turn.w])
-    return Edge(_view(message.view0), _view(message.view1), pose, np.reshape(message.pose_1_in_0.covariance, (6, 6)))
+    first = "map " * is_from_map(message) + view_name(message.view0)
+    return Edge(first, view_name(message.view1), pose, np.reshape(message.pose_1_in_0.covariance, (6, 6)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from enum import IntEnum
 from pathlib import Path
@@ -23,6 +24,7 @@ class Source(IntEnum):
     STREAM = 0
     REQUEST = 1
     SERVICE = 2
+    LOOP = 3
 
 
 def message_definitions() -> dict[str, str]:
@@ -46,9 +48,11 @@ def matches_fields(result: Result, source: Source = Source.STREAM) -> Fields:
     return _identity(result, source) | arrays | {"inliers": result.pose.inliers.astype(np.uint8)}
 
 
-def pose_fields(result: Result, source: Source = Source.STREAM, latency: float = 0.0) -> Fields:
+def pose_fields(
+    result: Result, source: Source = Source.STREAM, latency: float = 0.0, extras: Mapping[str, float] | None = None
+) -> Fields:
     """The fields of a RelativePose message."""
-    pose = result.pose
+    pose, extras = result.pose, extras or {}
     position, orientation = to_quaternion(np.eye(4) if pose.pose_1_in_0 is None else pose.pose_1_in_0)
     covariance = UNOBSERVED * np.eye(6) if pose.covariance is None else pose.covariance
     return {
@@ -69,8 +73,8 @@ def pose_fields(result: Result, source: Source = Source.STREAM, latency: float =
         "match_seconds": float(result.match_seconds),
         "pose_seconds": float(result.pose_seconds),
         "latency_seconds": float(latency),
-        "extra_names": [],
-        "extra_values": np.zeros(0, np.float32),
+        "extra_names": list(extras),
+        "extra_values": np.array(list(extras.values()), np.float32),
     }
 
 

@@ -11,9 +11,9 @@ from pats_ros.frontend.frame import Frame, View
 from pats_ros.frontend.keyframes import KeyframeStore
 from pats_ros.frontend.masks import Masks
 from pats_ros.frontend.mirrors import MirrorSearch
-from pats_ros.frontend.prepared import ImageMatcher, Prepared
+from pats_ros.frontend.prepared import ImageMatcher, Prepared, Tracker
 from pats_ros.frontend.result import Result
-from pats_ros.frontend.sequence import Sequence
+from pats_ros.frontend.sequence import Sequence, joined
 from pats_ros.frontend.settings import PARAMETERS, Settings
 from pats_ros.geometry import RelativePose, Status, estimate_pose
 from pats_ros.geometry.arrays import Floats
@@ -31,6 +31,7 @@ class Pipeline:
         self._matcher = matcher
         self._settings = settings or Settings(preset=matcher.preset)
         self._sequence: Sequence | None = None
+        self._rig: tuple[Floats | None, Matches | None] = None, None  # The last pair's pose and matches.
         self._mirrors = MirrorSearch()
         self.masks = masks or Masks(self._settings)
         self.keyframes: KeyframeStore = _WatchedStore(self._settings.keyframe_store_mb << 20, self.masks)
@@ -50,10 +51,13 @@ class Pipeline:
         self.keyframes.resize(settings.keyframe_store_mb << 20)
 
     def match_pair(self, frame0: Frame, frame1: Frame, request_id: int = 0) -> Result:
-        """Match a frame of camera 0 with one of camera 1, and keep neither."""
+        """Match a frame of camera 0 with one of camera 1. The next pair starts from their matches."""
         _learn(self.masks, frame0, 0)
         _learn(self.masks, frame1, 1)
-        return self._process(Prepared(frame0), Prepared(frame1), self._settings, request_id, streams=(0, 1))
+        (guess, prior), settings = self._rig, self._settings
+        result = self._process(Prepared(frame0), Prepared(frame1), settings, request_id, (0, 1), guess, prior)
+        self._rig = (result.pose.pose_1_in_0, result.matches) if joined(result, settings) else (None, None)
+        return result
 
     def match_keyframes(self, id0: int | Frame, id1: int | Frame, request_id: int = 0) -> Result:
         """Match two frames of `keyframes`. A frame in place of an id is used for this pair, and not stored."""
@@ -75,7 +79,7 @@ class Pipeline:
         if sequence is None:
             self._sequence = Sequence(current)
             return None
-        result = self._process(sequence.keyframe, current, settings, 0, (0, 0), sequence.guess)
+        result = self._process(sequence.keyframe, current, settings, 0, (0, 0), sequence.guess, sequence.prior)
         return replace(result, new_keyframe=sequence.advance(current, result, settings))
 
     def reset(self) -> None:
@@ -97,20 +101,32 @@ class Pipeline:
         request_id: int,
         streams: tuple[int | None, int | None] = (None, None),
         guess: Floats | None = None,
+        prior: Matches | None = None,
     ) -> Result:
         views, frames = (first.frame.view, second.frame.view), (first.frame, second.frame)
         if self._matcher.preset != settings.preset:
             self._matcher = self._matcher.with_preset(settings.preset)
             self.keyframes.release()
-        try:
-            start = time.perf_counter()
-            masks = self.masks.of(first.frame, streams[0]), self.masks.of(second.frame, streams[1])
-            features = first.features(self._matcher, masks[0])
-            matches = self._matcher.match(features, second.features(self._matcher, masks[1]))
+        matcher, start, pose_seconds = self._matcher, time.perf_counter(), 0.0
+
+        def judged(matches: Matches, tracked: bool) -> Result:
+            nonlocal pose_seconds
             matched = time.perf_counter()
             pose = _pose(matches, first, second, settings, guess)
-            if settings.check_mirror and (streams == (0, 1) or frames[0].frame_id != frames[1].frame_id):
-                pose = self._mirrors.review(pose, matches, self._matcher, features, frames, masks[1], settings.gates)
+            if settings.check_mirror and not tracked and (streams == (0, 1) or views[0].frame_id != views[1].frame_id):
+                pose = self._mirrors.review(pose, matches, matcher, features[0], frames, masks[1], settings.gates)
+            match_seconds = matched - start - pose_seconds
+            pose_seconds += time.perf_counter() - matched
+            return Result(*views, matches, pose, request_id, False, frames, match_seconds, pose_seconds, masks, tracked)
+
+        try:
+            masks = self.masks.of(first.frame, streams[0]), self.masks.of(second.frame, streams[1])
+            features = first.features(matcher, masks[0]), second.features(matcher, masks[1])
+            if prior is not None and settings.tracking and isinstance(matcher, Tracker):
+                matches = matcher.track(*features, prior)
+                if matches is not None and joined(result := judged(matches, True), settings):
+                    return result
+            return judged(matcher.match(*features), False)
         except InputError as error:
             return Result.failure(Status.BAD_INPUT, str(error), *views, request_id)
         except MemoryError as error:
@@ -118,8 +134,6 @@ class Pipeline:
                 holder.release()
             reason = str(error) if "out of memory" in str(error) else f"out of memory: {error}".rstrip(": ")
             return Result.failure(Status.OUT_OF_MEMORY, reason, *views, request_id)
-        seconds = matched - start, time.perf_counter() - matched
-        return Result(*views, matches, pose, request_id, False, frames, *seconds, masks)
 
 
 class _WatchedStore(KeyframeStore):
@@ -129,9 +143,9 @@ class _WatchedStore(KeyframeStore):
         super().__init__(max_bytes)
         self._masks = masks
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Frame, sent: int = 0) -> None:
         _learn(self._masks, frame, None)
-        super().add(frame)
+        super().add(frame, sent)
 
 
 def _learn(masks: Masks, frame: Frame, stream: int | None) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,15 @@ class ImageMatcher(Protocol):
     def match(self, image0: Any, image1: Any) -> Matches: ...
 
 
+@runtime_checkable
+class Tracker(Protocol):
+    """What a matcher may offer besides, for streams."""
+
+    def prepare(self, image: NDArray[Any], mask: NDArray[Any] | None = None) -> Any: ...
+
+    def track(self, image0: Any, image1: Any, prior: Matches) -> Matches | None: ...
+
+
 class Prepared:
     """Features and stereo depth are made on first use. Another thread may `release` them at any time."""
 
@@ -41,10 +50,11 @@ class Prepared:
         return (features[1].nbytes if features else 0) + (stereo.nbytes if stereo else 0)
 
     def features(self, matcher: ImageMatcher, mask: Mask | None = None) -> Any:
-        """The image, encoded for this matcher's preset and this very mask."""
+        """The image, made ready for this matcher's preset and this very mask."""
         features, image = self._features, self.frame.image
         if features is None or features[0] != matcher.preset or features[2] is not mask:
-            encoded = matcher.encode(image) if mask is None else matcher.encode(image, mask)
+            encode = matcher.prepare if isinstance(matcher, Tracker) else matcher.encode
+            encoded = encode(image) if mask is None else encode(image, mask)
             features = self._features = (matcher.preset, encoded, mask)
         return features[1]
 

@@ -28,6 +28,8 @@ class Result:
     pose_seconds: float = 0.0
     masks: tuple[Mask | None, Mask | None] = (None, None)
     """Each view's mask, false where there is no scene, in its image's shape but at any scale."""
+    tracked: bool = False
+    """Whether the matches came from the last pair's, with no search."""
 
     @classmethod
     def failure(

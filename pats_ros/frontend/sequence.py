@@ -12,6 +12,7 @@ from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
 from pats_ros.geometry import PoseKind, RelativePose, Status, inverse
 from pats_ros.geometry.arrays import Floats
+from pats_ros.matching.matches import Matches
 
 _GRID = np.mgrid[0.025:0.975:20j, 0.025:0.975:20j].reshape(2, -1).T
 _FADED, _NEAR_GATE = 0.5, 1.3
@@ -23,6 +24,8 @@ class Sequence:
 
     def __init__(self, first: Prepared) -> None:
         self.keyframe = first
+        self.prior: Matches | None = None
+        """Of the last frame that was joined to its keyframe."""
         self._failures = 0
         self._best_support = 0
         self._last: Floats | None = np.eye(4)  # The last frame's pose in the keyframe.
@@ -35,7 +38,8 @@ class Sequence:
 
     def advance(self, frame: Prepared, result: Result, settings: Settings) -> bool:
         """Take the result of `frame` against the keyframe, and say whether it is the keyframe from now on."""
-        if _tracked(result, settings):
+        if joined(result, settings):
+            self.prior = result.matches
             support = result.pose.evidence.support if result.pose.accepted else len(result.matches)
             self._failures, self._best_support = 0, max(self._best_support, support)
             # Replace a keyframe that is fading, as the light changes, while the frame can still be joined to it.
@@ -46,6 +50,7 @@ class Sequence:
             self._failures += 1
             lost = self._failures > settings.keyframe_patience or _blank(self.keyframe.frame)
             replace = lost and not _blank(frame.frame)
+            self.prior = None if replace else self.prior
         self._follow(result.pose, replace)
         if replace:
             self.keyframe, self._failures, self._best_support = frame, 0, 0
@@ -73,8 +78,8 @@ def overlap(points0: NDArray[np.float32], points1: NDArray[np.float32], result: 
     return float(min(shares))
 
 
-def _tracked(result: Result, settings: Settings) -> bool:
-    """Whether the frame is joined to the keyframe. Without calibration, the matches alone must tell."""
+def joined(result: Result, settings: Settings) -> bool:
+    """Whether a pair's views are shown to overlap. Without calibration, the matches alone must tell."""
     if result.pose.status == Status.UNCALIBRATED:
         matches = result.matches
         return len(matches) >= max(settings.min_support, 3) and matches.confidence.mean() >= settings.min_confidence

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 from pats_ros.errors import InputError
+from pats_ros.frontend.odometry.mounts import parse_mount
 from pats_ros.geometry import Gates
 from pats_ros.matching.presets import PRESETS
 
@@ -127,6 +128,36 @@ class Settings:
         512, "MiB for keyframes that are sent by id, their features included.", limits=(1, 1_048_576)
     )
 
+    tracking: bool = _setting(
+        True, "Whether a stream's pair starts from the last one's matches, and is searched only if that fails."
+    )
+
+    odom_frame: str = _setting("odom", "The fixed frame of `odometry` and `path`.", live=False)
+    base_frame: str = _setting("base_link", "The robot's frame, whose motion they give.", live=False)
+    camera_mount: str = _setting(
+        "",
+        "Camera 0 on the base: 'x y z roll pitch yaw' of a camera that looks ahead, or 'x y z qx qy qz qw' of its "
+        "optical frame. Empty for what /tf_static says, or else level and looking ahead from the base's origin.",
+        live=False,
+    )
+
+    loop_detection: bool = _setting(
+        False, "Whether to find loops among a sequence's keyframes, and among those sent by id.", live=False
+    )
+    loop_preset: str = _setting(
+        "accurate", "The matcher's budget for verifying a loop.", choices=tuple(PRESETS), live=False
+    )
+    loop_gap: int = _setting(
+        8, "The fewest of the latest keyframes that are no loops.", limits=(0, 1_000_000), live=False
+    )
+    loop_any_roll: bool = _setting(
+        True, "Whether to look for turned views too. A camera that stays upright searches faster without.", live=False
+    )
+    map_file: str = _setting("", "A map of earlier keyframes to find loops with. Empty for none.", live=False)
+    map_memory_mb: int = _setting(
+        2048, "MiB for the map. Beyond it, the keyframes that add least are dropped.", limits=(1, 1_048_576), live=False
+    )
+
     mask0: str = _setting(
         "", "An image file that is black where image0 and keyframes show no scene. Empty for none.", live=False
     )
@@ -179,6 +210,11 @@ class Settings:
             raise InputError("engine onnx runs on the CPU in fp32: leave device and precision at auto")
         if self.metric_source == "stereo" and self.mode != "sequence":
             raise InputError("metric_source stereo needs mode sequence: in pair mode image1 is the second view")
+        if self.map_file and not self.loop_detection:
+            raise InputError("map_file needs loop_detection")
+        if not self.odom_frame or not self.base_frame or self.odom_frame == self.base_frame:
+            raise InputError("odom_frame and base_frame must be two different names")
+        parse_mount(self.camera_mount)
 
     @property
     def gates(self) -> Gates:

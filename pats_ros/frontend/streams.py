@@ -34,6 +34,10 @@ class StreamProcessor:
         self._epoch = 0
         self._keyframe: View | None = None
 
+    def number_after(self, id: int) -> None:
+        """Give later frames higher ids than this, such as the last one in a map."""
+        self._frames = max(self._frames, id)
+
     def process(self, messages: Mapping[str, Any], epoch: int = 0) -> Result | None:
         """The result for messages named as the node's inputs, or None for the first frame of a sequence.
 

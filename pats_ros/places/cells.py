@@ -40,7 +40,8 @@ class CellReader:
 
     def __init__(self, matcher: Matcher) -> None:
         self._matcher = copy.copy(matcher)
-        self._matcher.budget = replace(matcher.budget, size=SIZE, octave_steps=(0,))
+        poll = matcher.budget.first_poll._replace(steps=(0,))
+        self._matcher.budget = replace(matcher.budget, size=SIZE, first_poll=poll)
 
     def read(self, picture: WorkingImage, features: Encoded | None = None) -> Cells:
         """The picture's cells, taken from its `features` if those hold the right size."""

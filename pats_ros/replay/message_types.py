@@ -15,14 +15,15 @@ from pats_ros.replay.salvage import Record
 
 IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+ODOMETRY = "nav_msgs/msg/Odometry"
 POSES = (
     "geometry_msgs/msg/PoseStamped",
     "geometry_msgs/msg/PoseWithCovarianceStamped",
     "geometry_msgs/msg/TransformStamped",
-    "nav_msgs/msg/Odometry",
+    ODOMETRY,
 )
 TF = "tf2_msgs/msg/TFMessage"
-MATCHES, RELATIVE_POSE = "pats_ros/msg/Matches", "pats_ros/msg/RelativePose"
+MATCHES, RELATIVE_POSE, KEYFRAME = "pats_ros/msg/Matches", "pats_ros/msg/RelativePose", "pats_ros/msg/Keyframe"
 
 
 @cache

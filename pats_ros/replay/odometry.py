@@ -82,7 +82,7 @@ class Odometry:
         segments = list(zip(np.split(own, cuts), np.split(true, cuts), strict=True))
         length = sum(np.linalg.norm(np.diff(path, axis=0), axis=1).sum() for _, path in segments)
         missed = sum(np.linalg.norm(ours[-1] - path[-1]) for ours, path in segments)
-        residuals = np.concatenate([_aligned(ours, path) - path for ours, path in segments])
+        residuals = np.concatenate([aligned(ours, path) - path for ours, path in segments])
         ate = float(np.sqrt((residuals**2).sum(axis=1).mean()))
         return facts | {"length_m": length, "ate_m": ate, "drift_percent": 100 * missed / length if length else None}
 
@@ -99,9 +99,8 @@ class Odometry:
         self._write(message.view1, self._last)
 
     def _write(self, view: Any, pose: Floats) -> None:
-        values = " ".join(f"{value:.9f}" for value in pose_values(pose))
-        self._file.write(f"{seconds_text(stamp_ns(view.header))} {values}\n")
-        self.estimate.add(segment=self._segments, **dict(zip("xyz", pose[:3, 3], strict=True)))
+        self._file.write(tum_line(stamp := stamp_ns(view.header), pose))
+        self.estimate.add(segment=self._segments, stamp=stamp, **dict(zip("xyz", pose[:3, 3], strict=True)))
 
     def _extend_scored(self, message: Any, step: Floats) -> None:
         views = message.view0, message.view1
@@ -113,16 +112,21 @@ class Odometry:
             return
         if start is None:
             self._scored_segments += 1
-            self._score(start := true0, true0)
+            self._score(views[0], start := true0, true0)
         length = float(np.linalg.norm(true1[:3, 3] - true0[:3, 3]))
-        self._score(self._anchored.extend(message, start, step, length), true1)
+        self._score(views[1], self._anchored.extend(message, start, step, length), true1)
 
-    def _score(self, pose: Floats, truth: Floats) -> None:
+    def _score(self, view: Any, pose: Floats, truth: Floats) -> None:
         names = ("x", "y", "z", "true_x", "true_y", "true_z")
-        self.scored.add(segment=self._scored_segments, **dict(zip(names, [*pose[:3, 3], *truth[:3, 3]], strict=True)))
+        places = dict(zip(names, [*pose[:3, 3], *truth[:3, 3]], strict=True))
+        self.scored.add(segment=self._scored_segments, stamp=stamp_ns(view.header), **places)
 
 
-def _aligned(points: Floats, target: Floats) -> Floats:
+def tum_line(stamp: int, pose: Floats) -> str:
+    return " ".join([seconds_text(stamp), *(f"{value:.9f}" for value in pose_values(pose))]) + "\n"
+
+
+def aligned(points: Floats, target: Floats) -> Floats:
     """(N, 3) points after the rotation and shift that bring them closest to the target's (Kabsch)."""
     centred = points - points.mean(axis=0)
     u, _, vt = np.linalg.svd(centred.T @ (target - target.mean(axis=0)))

@@ -9,12 +9,14 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, fields
+from functools import cache
 from pathlib import Path
 from typing import Any, TextIO
 
 from rosbags.rosbag2 import Writer
 
 from pats_ros.frontend.messages import stamp_ns
+from pats_ros.frontend.outgoing import Source
 from pats_ros.geometry import Evidence, PoseKind
 from pats_ros.replay.message_types import MATCHES, RELATIVE_POSE, ros2_types
 from pats_ros.replay.pairs import Pair
@@ -36,7 +38,7 @@ _COLUMNS = [
 
 
 class PairTable:
-    """pairs.csv. A cell is empty where its figure does not apply."""
+    """pairs.csv and loops.csv. A cell is empty where its figure does not apply."""
 
     def __init__(self, file: TextIO) -> None:
         self._writer = csv.writer(file)
@@ -78,18 +80,25 @@ def _text(text: str) -> str:
 
 @contextmanager
 def results_bag(path: Path) -> Iterator[Callable[[Pair], None]]:
-    """Yield a function that writes a pair's two messages. The bag is sqlite3, which Humble opens without a plugin."""
+    """Yield a function that writes a pair's messages. The bag is sqlite3, which Humble opens without a plugin."""
     store = ros2_types()
     with tempfile.TemporaryDirectory(prefix="pats-results-") as folder:  # rosbags misreads a ? or # in `path`.
         writer = Writer(Path(folder, path.name), version=8)
         writer.set_custom_data("pats_format_version", str(FORMAT_VERSION))
         with writer:
-            matches = writer.add_connection("/pats/matches", MATCHES, typestore=store)
-            poses = writer.add_connection("/pats/relative_pose", RELATIVE_POSE, typestore=store)
+
+            @cache
+            def connection(topic: str, kind: str) -> Any:
+                return writer.add_connection(f"/pats/{topic}", kind, typestore=store)
 
             def write(pair: Pair) -> None:
-                writer.write(matches, pair.time, store.serialize_cdr(pair.matches, MATCHES))
-                writer.write(poses, pair.time, store.serialize_cdr(pair.pose, RELATIVE_POSE))
+                poses = "loops" if pair.pose.source == Source.LOOP else "relative_pose"
+                readings = [("odometry", each) for each in pair.odometry]
+                for topic, message in (("matches", pair.matches), (poses, pair.pose), *readings):
+                    kind = message.__msgtype__
+                    writer.write(connection(topic, kind), pair.time, store.serialize_cdr(message, kind))
 
+            connection("matches", MATCHES)
+            connection("relative_pose", RELATIVE_POSE)
             yield write
         shutil.move(Path(folder, path.name), path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -25,6 +25,8 @@ class Pair:
     """The Matches message, where it is at hand."""
     images: tuple[NDArray[np.uint8], NDArray[np.uint8]] | None = None
     masks: tuple[Mask | None, Mask | None] = (None, None)
+    odometry: Sequence[Any] = ()
+    """The Odometry messages that it led to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,8 @@ class ResultSource(Protocol):
     """A replay of a bag's images, or a bag's recorded results."""
 
     mode: str
+    has_loops: bool
+    """Whether loops were looked for. They come among the pairs, with their own `source`."""
     rig: Rig
     problem: str | None
     """Why no pair could form. Known once `pairs` has ended."""
@@ -58,6 +62,9 @@ class ResultSource(Protocol):
 
     def save_masks(self, folder: Path) -> list[SavedMask]:
         """Write the masks that were in use at the end into a new folder, if there are any."""
+
+    def save_map(self, folder: Path) -> dict[str, Any] | None:
+        """Write the map into the folder, if there is one, and return the summary's entry."""
 
     def facts(self) -> dict[str, Any]:
         """The summary's entries on where the pairs came from. Known once `pairs` has ended."""

@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from pats_ros.geometry.arrays import Floats
+from pats_ros.replay.loops import LoopLog
 from pats_ros.replay.scoring import Columns
 
 _BLUE, _ORANGE, _GREY = "#1f6fb5", "#d9730d", "#70767d"
+_GREEN, _PURPLE, _RED = "#1e7f45", "#8e44ad", "#bf2f2f"
 _TIME = "seconds since the first pair"
 
 
@@ -45,8 +47,8 @@ def latency(columns: Columns) -> bytes:
     return _finish(figure, axes, from_zero=True)
 
 
-def trajectory(path: Columns, unit: str) -> bytes:
-    """Seen along the axis on which it moves least, with the truth if `path` has one."""
+def trajectory(path: Columns, unit: str, log: LoopLog | None = None) -> bytes:
+    """Seen along the axis on which it moves least, with the truth if `path` has one, and the loops."""
     prefixes = ["true_", ""] if len(path["true_x"]) else [""]
     hidden = "xyz"[int(np.argmin([np.ptp(path[prefixes[0] + axis]) for axis in "xyz"]))]
     across, up = (axis for axis in "xyz" if axis != hidden)
@@ -56,10 +58,23 @@ def trajectory(path: Columns, unit: str) -> bytes:
         x, y = (np.insert(path[prefix + axis], breaks, np.nan) for axis in (across, up))
         style = {"color": _GREY, "linestyle": "--", "label": "truth"} if prefix else {"color": _BLUE, "label": "PATS"}
         axes.plot(x, y, **style)
+    if log:
+        _loops(axes, path, (across, up), log)
     starts = np.r_[0, breaks]
     axes.plot(path[across][starts], path[up][starts], "o", color=_ORANGE, label="start of a segment")
     axes.set_aspect("equal", adjustable="datalim")
     return _finish(figure, axes)
+
+
+def _loops(axes: Any, path: Columns, shown: tuple[str, str], log: LoopLog) -> None:
+    places = dict(zip(path["stamp"], np.column_stack([path[axis] for axis in shown]), strict=True))
+    for wrong, colour, label in ((False, _PURPLE, "loop"), (True, _RED, "false loop")):
+        stamps = (loop.stamps for loop in log.loops if (loop.errors.wrong == 1) == wrong)
+        ends = [[places.get(float(stamp)) for stamp in both] for both in stamps if both]
+        if lines := [[*both, (np.nan, np.nan)] for both in ends if both[0] is not None and both[1] is not None]:
+            axes.plot(*np.concatenate(lines).T, ".-", color=colour, linewidth=0.8, markersize=3, label=label)
+    if log.path is not None:
+        axes.plot(*(log.path[:, "xyz".index(axis)] for axis in shown), color=_GREEN, linewidth=1, label="optimized")
 
 
 def _time(columns: Columns) -> Floats:
@@ -77,6 +92,6 @@ def _chart(across: str, up: str, height: float = 2.8) -> tuple[Figure, Any]:
 def _finish(figure: Figure, axes: Any, from_zero: bool = False) -> bytes:
     if from_zero:
         axes.set_ylim(0, 1.08 * max(axes.dataLim.y1, 1))
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=3, frameon=False, borderaxespad=0.1)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=6, frameon=False, borderaxespad=0.1)
     figure.savefig(file := BytesIO(), format="png")
     return file.getvalue()

@@ -22,13 +22,17 @@ from pats_ros.replay.truth import Rig
 
 
 class RecordedPairs:
-    """The messages of one RelativePose topic, which may be left out if the bag has only one."""
+    """The messages of one RelativePose topic, which may be left out if the bag has only one, and its loops."""
 
     def __init__(self, bag: Bag, topic: str | None = None) -> None:
         candidates = bag.of_type(RELATIVE_POSE)
+        loops = [each for each in candidates if each.endswith("/loops")]
+        candidates = [each for each in candidates if each not in loops] or loops
         if topic is None and len(candidates) != 1:
             raise InputError(f"choose the results to score with --results: {', '.join(candidates) or 'there are none'}")
         self._bag, self._topic = bag, bag.topic(topic or candidates[0], [RELATIVE_POSE], "--results")
+        self._loops = [each for each in loops if each.rpartition("/")[0] == self._topic.rpartition("/")[0]]
+        self.has_loops = bool(self._loops)
         self.problem: str | None = None
         self.mode, frame = self._survey()
         self._cameras, left_to_right = Topics(), None
@@ -40,8 +44,8 @@ class RecordedPairs:
         self.rig = Rig(frame, self._cameras.image0, left_to_right)
 
     def pairs(self, progress: bool) -> Iterator[Pair]:
-        total = self._bag.topics[self._topic].count
-        messages = self._bag.messages([self._topic])
+        topics = {self._topic, *self._loops}
+        total, messages = sum(self._bag.topics[topic].count for topic in topics), self._bag.messages(topics)
         for message in tqdm(messages, total=total, unit="pair", disable=not progress, leave=False, mininterval=1):
             yield Pair(message.time, message.content)
 
@@ -68,6 +72,9 @@ class RecordedPairs:
     def save_masks(self, folder: Path) -> list[SavedMask]:
         """The node's masks are not in its results."""
         return []
+
+    def save_map(self, folder: Path) -> None:
+        """Nor is its map."""
 
     def facts(self) -> dict[str, Any]:
         topics = {"relative_pose": self._topic}

@@ -28,6 +28,7 @@ from pats_ros.frontend.streams import StreamProcessor, stream_inputs
 from pats_ros.replay.bag import Bag, Message
 from pats_ros.replay.calibration_files import calibrated_topics
 from pats_ros.replay.message_types import MATCHES, RELATIVE_POSE, build
+from pats_ros.replay.navigation import ReplayedNavigation
 from pats_ros.replay.pairs import Pair, SavedMask
 from pats_ros.replay.topics import Topics, is_rectified
 from pats_ros.replay.truth import Rig
@@ -65,7 +66,7 @@ class ReplayedPairs:
         self._infos = {role: info for role, info in firsts.items() if role.startswith("camera_info")} | self._from_files
 
         self._settings = self._settle_settings()
-        self.mode = self._settings.mode
+        self.mode, self.has_loops = self._settings.mode, self._settings.loop_detection
         infos = self._infos.get("camera_info0"), self._infos.get("camera_info1")
         try:
             left_to_right = stereo_transform(*infos, self._settings.rectified)
@@ -84,7 +85,10 @@ class ReplayedPairs:
             self._check_mask(stream, firsts[f"image{stream}"])
 
     def pairs(self, progress: bool) -> Iterator[Pair]:
-        processor = StreamProcessor(Pipeline(load_matcher(self._settings), self._settings, self._masks))
+        matcher, settings = load_matcher(self._settings), self._settings
+        processor = StreamProcessor(Pipeline(matcher, settings, self._masks))
+        self._navigation = ReplayedNavigation(self._bag, self._topics["image0"], matcher, settings, self._masks)
+        processor.number_after(self._navigation.last_id)
         for group in self._groups(progress):
             messages = {role: message.content for role, message in zip(self._inputs, group.messages, strict=True)}
             started = time.perf_counter()
@@ -97,7 +101,12 @@ class ReplayedPairs:
                 pose = build(RELATIVE_POSE, pose_fields(result, latency=time.perf_counter() - started))
                 images = result.frames and (result.frames[0].image, result.frames[1].image)
                 matches, self._last_frames = build(MATCHES, matches_fields(result)), result.frames or self._last_frames
-                yield Pair(max(m.time for m in group.messages), pose, matches, images, result.masks)
+                pair = Pair(max(m.time for m in group.messages), pose, matches, images, result.masks)
+                pair.odometry = self._navigation.odometry(result) if self.mode == "sequence" else ()
+                yield pair
+                if self.mode == "sequence":
+                    yield from self._navigation.loops_after(result, pair.time)
+        yield from self._navigation.loops_of_sent_keyframes()
         self._review_pairing()
 
     def illustrate(self, pairs: list[Pair]) -> None:
@@ -109,6 +118,9 @@ class ReplayedPairs:
             frame = self._last_frames and self._last_frames[mask.stream if self.mode == "pair" else 1]
             saved.append(SavedMask(path.name, mask, frame.image if frame and frame.frame_id == mask.frame_id else None))
         return saved
+
+    def save_map(self, folder: Path) -> dict[str, Any] | None:
+        return self._navigation.save_map(folder)
 
     def facts(self) -> dict[str, Any]:
         frames = {
@@ -138,6 +150,8 @@ class ReplayedPairs:
 
     def _settle_settings(self) -> Settings:
         settings, stated, image0 = self._options.settings, self._options.stated, self._topics["image0"]
+        if settings.loop_detection and "mode" not in stated:  # Loops are among a sequence's keyframes.
+            settings = settings.updated(mode="sequence")
         if settings.mode == "pair" and "image1" not in self._topics:
             if "mode" in stated:
                 raise InputError(f"mode pair needs a second camera beside {image0}; give --image1, or --mode sequence")

@@ -15,14 +15,22 @@ from pats_ros.frontend.messages import stamp_ns
 from pats_ros.geometry import PoseKind
 from pats_ros.replay import plots, scoring
 from pats_ros.replay.gallery import Exhibit, Gallery, jpeg
+from pats_ros.replay.loops import LoopLog
 from pats_ros.replay.odometry import Odometry
 from pats_ros.replay.pairs import SavedMask
 from pats_ros.replay.scoring import Columns, code_name
 from pats_ros.replay.trajectory import seconds_text
 
+_LISTED_LOOPS = 200  # False ones come first.
+
 
 def render_report(
-    summary: dict[str, Any], columns: Columns, odometry: Odometry, gallery: Gallery, masks: Sequence[SavedMask] = ()
+    summary: dict[str, Any],
+    columns: Columns,
+    odometry: Odometry,
+    gallery: Gallery,
+    masks: Sequence[SavedMask],
+    log: LoopLog,
 ) -> str:
     """The page. Every value is escaped, so names from the bag stay text."""
     charts: dict[str, bytes] = {}
@@ -31,11 +39,10 @@ def render_report(
     if summary["errors"] and summary["errors"]["accepted"]:
         charts["errors"] = plots.errors(columns)
     if len(odometry.scored):
-        charts["trajectory"] = plots.trajectory(odometry.scored, "m")
+        charts["trajectory"] = plots.trajectory(odometry.scored, "m", log)
     elif summary["trajectory"]:
-        charts["trajectory"] = plots.trajectory(
-            odometry.estimate, "m" if summary["trajectory"]["metric"] else "no scale"
-        )
+        unit = "m" if summary["trajectory"]["metric"] else "no scale"
+        charts["trajectory"] = plots.trajectory(odometry.estimate, unit, log)
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"figure": _figure, "base64": lambda data: base64.b64encode(data).decode()}
@@ -43,7 +50,9 @@ def render_report(
     groups = {"Best pairs": gallery.best, "Worst pairs": gallery.worst}
     pictures = {title: [_described(exhibit) for exhibit in exhibits] for title, exhibits in groups.items() if exhibits}
     drawn = [_mask_picture(each) for each in masks]
-    return template.render(summary, charts=charts, pictures=pictures, mask_pictures=drawn, limits=scoring)
+    listed = sorted(log.loops, key=lambda loop: loop.errors.wrong != 1)[:_LISTED_LOOPS]
+    parts = {"charts": charts, "pictures": pictures, "mask_pictures": drawn, "listed_loops": listed}
+    return template.render(summary, limits=scoring, **parts)
 
 
 def _mask_picture(saved: SavedMask) -> bytes | None:

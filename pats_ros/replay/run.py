@@ -11,8 +11,10 @@ from pats_ros import __version__
 from pats_ros.errors import InputError
 from pats_ros.files import atomic_folder, check_writable, write_json
 from pats_ros.frontend.outgoing import Source
+from pats_ros.replay import loops
 from pats_ros.replay.bag import Bag
 from pats_ros.replay.gallery import Exhibit, Gallery
+from pats_ros.replay.navigation import MAP
 from pats_ros.replay.odometry import Odometry
 from pats_ros.replay.outputs import FORMAT_VERSION, PairTable, results_bag
 from pats_ros.replay.pairs import ResultSource
@@ -32,30 +34,34 @@ REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS = (
     "results_bag",
 )
 MASKS = "saved_masks"
+_OPTIONAL = RESULTS, MASKS, loops.TABLE, loops.OPTIMIZED
+"""What not every run writes. An earlier run's go, since they would pass for this one's. A map stays."""
 
 
 def check_destination(out: Path, inputs: Iterable[Path]) -> None:
     """Refuse a folder that cannot be written, or in which a result would take the place of an input."""
     check_writable(out, folder=True)
     for path in inputs:
-        names = REPORT, SUMMARY, TABLE, TRAJECTORY, RESULTS, MASKS
+        names = REPORT, SUMMARY, TABLE, TRAJECTORY, MAP, *_OPTIONAL
         if any(path.resolve().is_relative_to(out.resolve() / name) for name in names):
             raise InputError(f"the results would replace the input {path}; give another --out")
 
 
 def evaluate(bag: Bag, source: ResultSource, truth: Truth, out: Path, progress: bool = False) -> dict[str, Any]:
     """Score every pair of the source, write the results into `out`, and return the summary."""
-    tally, gallery = Tally(), Gallery()
-    with atomic_folder(out, replaces=[RESULTS, MASKS]) as folder, ExitStack() as files:
+    tally, gallery, log = Tally(), Gallery(), loops.LoopLog(truth)
+    with atomic_folder(out, replaces=_OPTIONAL) as folder, ExitStack() as files:
         table = PairTable(files.enter_context((folder / TABLE).open("w", encoding="utf-8", newline="")))
         odometry = Odometry(files.enter_context((folder / TRAJECTORY).open("w", encoding="utf-8")), truth)
         record = None if isinstance(source, RecordedPairs) else files.enter_context(results_bag(folder / RESULTS))
-        for index, pair in enumerate(source.pairs(progress)):
-            header0, header1, streamed = (
-                pair.pose.view0.header,
-                pair.pose.view1.header,
-                pair.pose.source == Source.STREAM,
-            )
+        for pair in source.pairs(progress):
+            if record:
+                record(pair)
+            if pair.pose.source == Source.LOOP:
+                log.add(pair.pose)
+                continue
+            header0, header1 = pair.pose.view0.header, pair.pose.view1.header
+            index, streamed = len(tally.columns), pair.pose.source == Source.STREAM
             two_cameras = (streamed and source.mode == "pair") or header0.frame_id != header1.frame_id
             true_pose = truth.relative_pose(header0, header1, two_cameras)
             errors = score(pair.pose, true_pose)
@@ -64,15 +70,20 @@ def evaluate(bag: Bag, source: ResultSource, truth: Truth, out: Path, progress: 
             gallery.add(Exhibit(index, pair, errors))
             if streamed and source.mode == "sequence":
                 odometry.add(pair.pose)
-            if record:
-                record(pair)
+                if source.has_loops:
+                    log.follow(pair.pose)
 
         source.illustrate([exhibit.pair for exhibit in gallery.best + gallery.worst])
         masks = source.save_masks(folder / MASKS)
-        summary = _summarize(bag, source, truth, tally, odometry)
-        summary["masks"] = [mask.facts(MASKS) for mask in masks]
+        more = {
+            "loops": log.write(folder, bag.warn) if source.has_loops else None,
+            "map": source.save_map(folder),
+            "masks": [mask.facts(MASKS) for mask in masks],
+        }
+        summary = _summarize(bag, source, truth, tally, odometry) | more
+        summary["verdict"] = verdict(summary, source.problem)
         write_json(folder / SUMMARY, summary)
-        page = render_report(summary, tally.columns, odometry, gallery, masks)
+        page = render_report(summary, tally.columns, odometry, gallery, masks, log)
         (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
     return summary
 
@@ -87,7 +98,7 @@ def _summarize(bag: Bag, source: ResultSource, truth: Truth, tally: Tally, odome
         )
     if truth.assumed_frame and errors and 2 * errors["wrong"] > errors["accepted"]:
         bag.warn("most poses are wrong, and the camera's mount was assumed; check --camera-pose or --truth-frame")
-    summary = {
+    return {
         "format_version": FORMAT_VERSION,
         "pats_version": __version__,
         "bag": bag.name,
@@ -101,4 +112,3 @@ def _summarize(bag: Bag, source: ResultSource, truth: Truth, tally: Tally, odome
         "timing": tally.timing(),
         **source.facts(),
     }
-    return summary | {"verdict": verdict(summary, source.problem)}

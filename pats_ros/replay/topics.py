@@ -8,9 +8,9 @@ from typing import Any
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.decoding import encoding_of
+from pats_ros.frontend.odometry.mounts import frame_name
 from pats_ros.replay.bag import Bag
 from pats_ros.replay.message_types import CAMERA_INFO, IMAGES
-from pats_ros.replay.transforms import frame_name
 
 _TRANSPORT = re.compile(r"/(compressed|compressedDepth|zstd)$")
 _VARIANT = re.compile(r"/image(_raw|_rect|_color|_mono)*$")

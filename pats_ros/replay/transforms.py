@@ -8,16 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pats_ros.frontend.messages import stamp_ns
+from pats_ros.frontend.odometry.mounts import frame_name
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 from pats_ros.replay.bag import Bag
 from pats_ros.replay.message_types import TF
 from pats_ros.replay.trajectory import Trajectory, is_pose, message_values, pose_matrix
-
-
-def frame_name(text: str) -> str:
-    """ROS 1 wrote frames with a leading slash, and TF ignores it."""
-    return text.lstrip("/")
 
 
 def _namespace(topic: str) -> str:

@@ -11,15 +11,16 @@ import numpy as np
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.messages import stamp_ns
+from pats_ros.frontend.odometry.mounts import frame_name
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 from pats_ros.replay.bag import Bag
 from pats_ros.replay.calibration_files.yaml_formats import read_mount
-from pats_ros.replay.message_types import POSES, TF
+from pats_ros.replay.message_types import ODOMETRY, POSES, RELATIVE_POSE, TF
 from pats_ros.replay.topics import of_another_robot
-from pats_ros.replay.trajectory import SAME_TIME, Trajectory, is_pose, message_values
+from pats_ros.replay.trajectory import SAME_TIME, Trajectory, is_pose, message_values, pose_matrix
 from pats_ros.replay.trajectory_files import MARKER, read_trajectory
-from pats_ros.replay.transforms import TransformTree, frame_name
+from pats_ros.replay.transforms import TransformTree
 
 _SAYS_TRUTH = re.compile(r"truth|(?<![a-z])gt(?![a-z])|mocap|vicon|optitrack|vrpn|qualisys", re.IGNORECASE)
 
@@ -122,14 +123,25 @@ class Truth:
             elif not self._from_tf():
                 raise InputError(f"TF holds no moving transform above the camera's frame {self._camera!r}")
         else:
-            topics = self._own_topics(*POSES)
+            ours = [f"{topic.rpartition('/')[0]}/odometry" for topic in bag.of_type(RELATIVE_POSE)]
+            topics = [topic for topic in self._own_topics(*POSES) if topic not in ours]
             topics = [topic for topic in topics if _SAYS_TRUTH.search(topic)] or topics
             if len(topics) == 1:
                 self._from_topic(topics[0])
             elif topics:
                 bag.warn(f"several topics could be the truth; choose one with --truth: {', '.join(topics)}")
-            else:
+            elif not any(self._is_in_tf(topic) for topic in ours if topic in bag.of_type(ODOMETRY)):
                 self._from_tf()
+
+    def _is_in_tf(self, topic: str) -> bool:
+        """Whether TF only repeats the node's own odometry, which would agree with it whatever it did."""
+        same = False
+        for message in self._bag.messages([topic]):
+            reading = message.content
+            pose = self._tf(reading.child_frame_id, reading.header.frame_id, stamp_ns(reading.header))
+            if pose is not None and not (same := np.allclose(pose, pose_matrix(message_values(reading.pose.pose)))):
+                break
+        return same
 
     def _own_topics(self, *types: str) -> list[str]:
         """Without those that are named after another robot than the chosen truth or the camera is."""

@@ -13,6 +13,7 @@ _SHORTEST = 1.0  # Metres. The drift over a shorter path is mostly the truth's n
 _FEWEST_OUTSIDE = 3  # One or two may be glitches of the truth.
 _TURN = 0.1  # The share by which turns must be too large or too small to point to the focal length.
 _ASKEW = 5.0  # Degrees.
+_FALSE_LOOP = "A loop disagrees with the truth"
 
 
 class _Fault(NamedTuple):
@@ -25,6 +26,11 @@ class _Fault(NamedTuple):
 def verdict(summary: dict[str, Any], problem: str | None) -> dict[str, str]:
     """A level (good, mixed, poor, unverified or none), a headline, the figures behind it, and the likely cause."""
     pairs, accepted, errors = summary["pairs"], summary["accepted"], summary["errors"]
+    loops = summary.get("loops")
+    if not pairs and loops and summary["mode"] != "sequence":
+        level = "poor" if loops["wrong"] else "good" if loops["scored"] else "unverified"
+        headline = _FALSE_LOOP if loops["wrong"] else "Loops found" if loops["found"] else "No loop found"
+        return _verdict(level, headline, _of_loops(loops))
     if not pairs:
         lone = "a sequence needs two frames, and the bag has one" if summary["frames"] else "the bag has no results"
         return _verdict("none", "No pair to match", f"{(problem or lone)[0].upper()}{(problem or lone)[1:]}.")
@@ -50,6 +56,12 @@ def verdict(summary: dict[str, Any], problem: str | None) -> dict[str, str]:
     elif accepted:
         text += " There is no truth to check the poses against."
 
+    if loops:
+        text += f" {_of_loops(loops)}"
+        if loops["wrong"]:  # A single one folds a map.
+            faults.append(_Fault(2, _FALSE_LOOP))
+            cause = cause or "two places that look the same; loops.csv says which"
+
     text = " ".join([text, *(each.figures for each in faults if each.severity and each.figures)])
     worst = max(faults, key=lambda each: each.severity)
     if worst.severity:
@@ -57,6 +69,11 @@ def verdict(summary: dict[str, Any], problem: str | None) -> dict[str, str]:
     if not scored:
         return _verdict("unverified", "Poses found, accuracy unchecked", text)
     return _verdict("good", "The poses agree with the truth", text)
+
+
+def _of_loops(loops: dict[str, Any]) -> str:
+    found = f"{loops['found'] or 'No'} {'loop was' if loops['found'] < 2 else 'loops were'} found"
+    return f"{found}, and the truth contradicts {loops['wrong'] or 'none'}." if loops["scored"] else f"{found}."
 
 
 def _against_truth(errors: dict[str, Any], trajectory: dict[str, Any] | None) -> list[_Fault]:

@@ -16,6 +16,7 @@ WINDOW = 10.0
 """Seconds over which rates are taken, for which a fault counts, and between two warnings of a kind."""
 
 OK, WARN, ERROR = range(3)
+_SET_UP = Status.UNCALIBRATED, Status.WRONG_INTRINSICS, Status.MIRRORED
 
 
 class Health:
@@ -38,14 +39,17 @@ class Health:
             self._window(event).append((self._clock(), value))
 
     def answered(self, result: Result, latency: float) -> None:
-        """Note a result. A gate's refusal is the node doing its job, and no fault."""
+        """Note a result. A gate's refusal is the node doing its job, and no fault, unless it names a wrong set-up."""
         status = result.pose.status
         self.count("results", result.pose.accepted)
         if status < Status.BAD_INPUT:
             self.count("matched", latency)
+            self.count("tracked", result.tracked)
         if status == Status.QUEUE_FULL:
             self.count("refused")
-        if status == Status.UNCALIBRATED or (status >= Status.BAD_INPUT and status != Status.SHUTTING_DOWN):
+        if status == Status.OK and result.pose.reason:  # There was depth, and it gave no scale.
+            self.fail("depth", result.pose.reason)
+        if status in _SET_UP or (status >= Status.BAD_INPUT and status != Status.SHUTTING_DOWN):
             level = ERROR if status >= Status.OUT_OF_MEMORY else WARN
             self.fail(status.name, result.pose.reason, level)
 
@@ -81,12 +85,14 @@ class Health:
         with self._lock:
             span = min(WINDOW, max(self._clock() - self._started, 1.0))
             inputs = ("image0", "image1", "depth0", "keyframes", "requests")
-            accepted, latencies = ([value for _, value in self._window(event)] for event in ("results", "matched"))
+            events = "results", "matched", "tracked"
+            accepted, latencies, tracked = ([value for _, value in self._window(event)] for event in events)
             return {
                 "input rate (Hz)": len(self._window("pairs")) / span,
                 **{f"{name} rate (Hz)": len(self._window(name)) / span for name in inputs},
                 "output rate (Hz)": len(accepted) / span,
                 "accept rate": sum(accepted) / len(accepted) if accepted else 0.0,
+                "tracked share": sum(tracked) / len(tracked) if tracked else 0.0,
                 "latency median (ms)": 1000 * median(latencies or [0.0]),
                 "latency max (ms)": 1000 * max(latencies, default=0.0),
                 "results": self._totals["results"],

@@ -14,7 +14,8 @@ from sensor_msgs.msg import Image, PointCloud2
 from std_msgs.msg import Header
 
 from pats_ros.drawing import draw_matches
-from pats_ros.frontend.outgoing import header_fields, matches_fields, pose_fields
+from pats_ros.frontend.loops.search import Closure
+from pats_ros.frontend.outgoing import Source, header_fields, matches_fields, pose_fields
 from pats_ros.frontend.points import coloured_points
 from pats_ros.frontend.result import Result
 from pats_ros.msg import Matches, RelativePose
@@ -36,6 +37,7 @@ class Outputs:
 
         self._matches = publisher(Matches, "matches", LOSSLESS)
         self._pose = publisher(RelativePose, "relative_pose", LOSSLESS)
+        self._loops = publisher(RelativePose, "loops", LOSSLESS)
         self._points = publisher(PointCloud2, "points", 2)
         self._picture = publisher(Image, "debug_image", 2)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -43,15 +45,22 @@ class Outputs:
     def answer(self, job: Job, result: Result) -> None:
         """Publish both results. Both are built first, so that neither goes out if one cannot be."""
         matches = filled(Matches(), matches_fields(result, job.source))
-        pose = filled(RelativePose(), pose_fields(result, job.source))
-        pose.extra_names = [*pose.extra_names, *job.extras]
-        pose.extra_values.extend(job.extras.values())
+        pose = filled(RelativePose(), pose_fields(result, job.source, extras=job.extras))
         self._matches.publish(matches)
         pose.latency_seconds = time.monotonic() - job.arrived
         self._pose.publish(pose)
         if job.reply is not None:
             job.reply(matches, pose)
         self._health.answered(result, pose.latency_seconds)
+
+    def close_loop(self, closure: Closure) -> None:
+        """Publish a loop and its matches."""
+        result = closure.result
+        seconds = result.match_seconds + result.pose_seconds
+        pose = filled(RelativePose(), pose_fields(result, Source.LOOP, seconds, closure.extras))
+        self._matches.publish(filled(Matches(), matches_fields(result, Source.LOOP)))
+        self._loops.publish(pose)
+        self.illustrate(result)
 
     def illustrate(self, result: Result) -> None:
         """Publish the points and the picture, each only while someone listens."""
@@ -63,7 +72,8 @@ class Outputs:
             pose, (first, second) = result.pose, result.frames
             verdict = pose.kind.name if pose.accepted else pose.status.name
             caption = f"{verdict}: {pose.evidence.inliers} inliers of {len(result.matches)} matches"
-            picture = draw_matches(first.image, second.image, result.matches, pose.inliers, caption=caption)
+            images = first.image, second.image
+            picture = draw_matches(*images, result.matches, pose.inliers, caption=caption, masks=result.masks)
             self._picture.publish(image_message(picture, "rgb8", filled(Header(), header_fields(result))))
 
     def diagnose(self, level: int, message: str, figures: dict[str, object]) -> None:
@@ -79,5 +89,5 @@ class Outputs:
 
     def flush(self, seconds: float) -> None:
         """Give the last answers this long to reach their subscribers."""
-        for publisher in (self._pose, self._matches):
-            publisher.wait_for_all_acked(Duration(seconds=seconds / 2))
+        for publisher in (self._pose, self._matches, self._loops):
+            publisher.wait_for_all_acked(Duration(seconds=seconds / 3))

@@ -60,7 +60,19 @@ NODE_PARAMETERS = {
             limits=(0, 4095),
             live=False,
         ),
-        Parameter("threads", 0, "CPU threads for the matcher. 0 is torch's choice.", limits=(0, 1024), live=False),
+        Parameter(
+            "threads", 0, "CPU threads for the matcher. 0 for as many as are free.", limits=(0, 1024), live=False
+        ),
+        Parameter("publish_tf", False, "Whether odometry also goes to TF, from odom_frame to base_frame.", live=False),
+        Parameter(
+            "loop_share",
+            0.3,
+            "The share of the worker's time that the search for loops gets while pairs keep coming.",
+            limits=(0.01, 0.9),
+        ),
+        Parameter(
+            "map_update", True, "Whether map_file is written when the node stops. It then need not exist.", live=False
+        ),
     )
 }
 ALL_PARAMETERS = PARAMETERS | NODE_PARAMETERS

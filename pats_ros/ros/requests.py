@@ -11,15 +11,13 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.task import Future
 
-from pats_ros.errors import InputError
 from pats_ros.frontend.frame import Frame, View
-from pats_ros.frontend.messages import blaming, frame_from_messages, view_from_message
+from pats_ros.frontend.keyframe_messages import frame_from_keyframe, picture_of
+from pats_ros.frontend.messages import blaming, view_from_message
 from pats_ros.frontend.outgoing import Source
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.result import Result
-from pats_ros.geometry import inverse
 from pats_ros.msg import Keyframe, MatchRequest
-from pats_ros.ros.conversion import pose_matrix
 from pats_ros.ros.health import Health
 from pats_ros.ros.ordering import Backlog, with_send_time
 from pats_ros.ros.parameters import Parameters
@@ -40,9 +38,17 @@ class Requests:
     later still has the pair matched again if that is not too late, and otherwise is warned of.
     """
 
-    def __init__(self, node: Node, parameters: Parameters, pipeline: Pipeline, worker: Worker, health: Health) -> None:
+    def __init__(
+        self,
+        node: Node,
+        parameters: Parameters,
+        pipeline: Pipeline,
+        worker: Worker,
+        health: Health,
+        stored: Callable[[Frame], None],
+    ) -> None:
         self._node, self._parameters, self._pipeline = node, parameters, pipeline
-        self._worker, self._health = worker, health
+        self._worker, self._health, self._stored = worker, health, stored
         self.heard = False
         """Whether any keyframe, request or call has come."""
         self._backlog = Backlog(node, worker.wake)
@@ -60,7 +66,8 @@ class Requests:
         store = self._pipeline.keyframes
         before, replaces = store.arrival(message.id), message.id in store
         try:
-            store.add(self._decode(message), sent)
+            store.add(frame := self._decode(message), sent)
+            self._stored(frame)
         except Exception as error:
             reason = str(error) or type(error).__name__
             if store.arrival(message.id) is before:  # Unless the store itself has refused it.
@@ -91,7 +98,7 @@ class Requests:
 
         job = Job(Source.SERVICE, partial(self._match, *keyframes), (_view(keyframes[0]), _view(keyframes[1])))
         job.request_id, job.reply, job.nbytes = request.request_id, reply, sum(map(_nbytes, keyframes))
-        stored = {side: keyframe.id for side, keyframe in enumerate(keyframes) if _picture(keyframe, "image") is None}
+        stored = {side: keyframe.id for side, keyframe in enumerate(keyframes) if picture_of(keyframe, "image") is None}
         self._submit(job, stored, time.time_ns())
         await answered
         return response
@@ -130,45 +137,18 @@ class Requests:
         frames: list[Frame | int] = []
         for index, keyframe in enumerate(keyframes):
             with blaming(f"keyframe{index}"):
-                frames.append(keyframe.id if _picture(keyframe, "image") is None else self._decode(keyframe))
+                frames.append(keyframe.id if picture_of(keyframe, "image") is None else self._decode(keyframe))
         return self._pipeline.match_keyframes(frames[0], frames[1])
 
     def _decode(self, keyframe: Any) -> Frame:
-        image = _picture(keyframe, "image")
-        if image is None:
-            raise InputError("it has no image")
-        choices = {Keyframe.AS_CONFIGURED: self._parameters["rectified"], Keyframe.RAW: False, Keyframe.RECTIFIED: True}
-        if keyframe.rectification not in choices:
-            raise InputError(f"rectification must be 0, 1 or 2, not {keyframe.rectification}")
-        position = keyframe.right_in_left.position
-        with blaming("right_in_left"):
-            given = any([position.x, position.y, position.z])
-            left_to_right = inverse(pose_matrix(keyframe.right_in_left)) if given else None
-        return frame_from_messages(
-            image,
-            keyframe.camera_info,
-            depth=_picture(keyframe, "depth"),
-            right=_picture(keyframe, "right_image"),
-            right_info=keyframe.right_camera_info,
-            left_to_right=left_to_right,
-            rectified=choices[keyframe.rectification],
-            id=keyframe.id,
-        )
-
-
-def _picture(keyframe: Any, name: str) -> Any:
-    """The raw or else the compressed picture. One that states a size or format counts even without data."""
-    raw, compressed = getattr(keyframe, name), getattr(keyframe, f"compressed_{name}")
-    if len(raw.data) or (not len(compressed.data) and (raw.width or raw.height or raw.encoding)):
-        return raw
-    return compressed if len(compressed.data) or compressed.format else None
+        return frame_from_keyframe(keyframe, self._parameters["rectified"])
 
 
 def _view(keyframe: Any) -> View:
-    image = _picture(keyframe, "image")
+    image = picture_of(keyframe, "image")
     return View(keyframe.id) if image is None else view_from_message(image, keyframe.id)
 
 
 def _nbytes(keyframe: Any) -> int:
-    pictures = (_picture(keyframe, name) for name in ("image", "depth", "right_image"))
+    pictures = (picture_of(keyframe, name) for name in ("image", "depth", "right_image"))
     return sum(len(picture.data) for picture in pictures if picture is not None)

@@ -12,7 +12,6 @@ from rclpy.node import Node
 from pats_ros.frontend.messages import stamp_ns, view_from_message
 from pats_ros.frontend.outgoing import Source
 from pats_ros.frontend.pairing import PATIENCE, StreamPairer
-from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.streams import StreamProcessor, stream_inputs
 from pats_ros.ros.health import WINDOW, Health
@@ -34,9 +33,10 @@ class Streams:
     silent for `PATIENCE` seconds of image0.
     """
 
-    def __init__(self, node: Node, parameters: Parameters, pipeline: Pipeline, worker: Worker, health: Health) -> None:
-        self._parameters, self._worker, self._health = parameters, worker, health
-        self._processor = StreamProcessor(pipeline)
+    def __init__(
+        self, node: Node, parameters: Parameters, processor: StreamProcessor, worker: Worker, health: Health
+    ) -> None:
+        self._parameters, self._processor, self._worker, self._health = parameters, processor, worker, health
         names = {name for scale in ("depth0", "image1") for name in stream_inputs(parameters.settings, [scale])}
         qos = parameters["reliability"], parameters["sync_queue_size"]
         # These come first, so that the executor serves them before images that arrived with them.

@@ -8,9 +8,10 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-from pats_ros.errors import InputError
+from pats_ros.errors import InputError, PatsError
 from pats_ros.frontend.frame import View
 from pats_ros.frontend.outgoing import Source
 from pats_ros.frontend.result import Result
@@ -18,6 +19,9 @@ from pats_ros.status import Status
 
 MAX_QUEUED_BYTES = 1 << 30
 """Of the images that waiting service calls carry."""
+QUIET = 0.5
+"""Seconds without a job after which background work no longer rests."""
+_SHUTTING_DOWN = "the node is shutting down"
 
 
 @dataclass(eq=False)
@@ -45,6 +49,17 @@ class Job:
         return Result.failure(status, reason, *self.views, self.request_id)
 
 
+@dataclass
+class Background:
+    """Work without end, in small steps. While jobs keep coming it gets its `share` of the time, and otherwise all."""
+
+    pending: Callable[[], bool]
+    step: Callable[[], None]
+    share: float
+    rested: float = 0.0
+    """The `time.monotonic` from which the next step goes before any job."""
+
+
 class Worker:
     """Runs jobs one at a time. Streams, requests and service calls take turns, so that none starves another.
 
@@ -61,13 +76,16 @@ class Worker:
         self,
         queue_size: int,
         answer: Callable[[Job, Result], None],
-        follow_up: Callable[[Result], None],
+        follow_up: Callable[[Job, Result], None],
         report: Callable[[Exception], None],
     ) -> None:
         self.queue_size = queue_size
         self.dropped = 0
         """Stream pairs that a newer one replaced."""
+        self.background: Background | None = None
         self._answer, self._follow_up, self._report = answer, follow_up, report
+        self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
+        self._last_job = 0.0  # When it ended.
         self._queues: dict[Source, deque[Job]] = {source: deque() for source in Source}
         self._changed = threading.Condition()
         self._answering = threading.Lock()
@@ -83,7 +101,8 @@ class Worker:
     def start(self, prepare: Callable[[], None] = lambda: None) -> None:
         """Start the thread, wait until it has run `prepare`, and raise what that raised."""
         prepared: Future[None] = Future()
-        threading.Thread(target=self._work, args=(prepare, prepared), name="matcher", daemon=True).start()
+        self._thread = threading.Thread(target=self._work, args=(prepare, prepared), name="matcher", daemon=True)
+        self._thread.start()
         prepared.result()
 
     def submit(self, job: Job) -> None:
@@ -100,8 +119,19 @@ class Worker:
         if refusal is not None:
             self._deliver(job, refusal)
 
+    def call(self, work: Callable[[], Any]) -> Future[Any]:
+        """Do something in the worker's thread, before the next job."""
+        outcome: Future[Any] = Future()
+        with self._changed:
+            if self._stopped:
+                outcome.set_exception(PatsError(_SHUTTING_DOWN))
+            else:
+                self._calls.append((work, outcome))
+                self._changed.notify()
+        return outcome
+
     def wake(self) -> None:
-        """Look again at the jobs that were not ready."""
+        """Look again at the jobs that were not ready, and for background work."""
         with self._changed:
             self._changed.notify()
 
@@ -110,17 +140,23 @@ class Worker:
         with self._answering, self._changed:
             self._stopped = True
             jobs = [self._current, *(job for queue in self._queues.values() for job in queue)]
-            self._current = None
-            for queue in self._queues.values():
+            self._current, calls = None, list(self._calls)
+            for queue in (*self._queues.values(), self._calls):
                 queue.clear()
             self._changed.notify()
         for job in jobs:
             if job is not None and job.source != Source.STREAM:
                 self.submit(job)
+        for _, outcome in calls:
+            outcome.set_exception(PatsError(_SHUTTING_DOWN))
+
+    def join(self) -> None:
+        """After `stop`, wait until what was running has ended."""
+        self._thread.join()
 
     def _refusal(self, job: Job) -> Result | None:
         if self._stopped:
-            return job.failure(Status.SHUTTING_DOWN, "the node is shutting down")
+            return job.failure(Status.SHUTTING_DOWN, _SHUTTING_DOWN)
         queue = self._queues[job.source]
         if len(queue) >= self.queue_size:
             return job.failure(Status.QUEUE_FULL, f"queue full: {len(queue)} pairs are waiting (request_queue_size)")
@@ -135,42 +171,45 @@ class Worker:
             prepared.set_exception(error)
             return
         prepared.set_result(None)
-        while self._serve(self._next()):
-            pass
+        while (task := self._next()) is not None:
+            try:
+                task()
+            except Exception as error:
+                self._report(error)
 
-    def _next(self) -> Job | None:
+    def _next(self) -> Callable[[], None] | None:
         with self._changed:
             while not self._stopped:
-                now = time.monotonic()
+                if self._calls:
+                    return partial(_fulfil, *self._calls.popleft())
+                now, background = time.monotonic(), self.background
                 waiting = [job for queue in self._queues.values() for job in queue]
                 job = next((job for job in waiting if now >= job.deadline or job.ready()), None)
+                times = [each.deadline for each in waiting]
+                if background and background.pending():
+                    times.append(background.rested if job else min(background.rested, self._last_job + QUIET))
+                    if now >= times[-1]:
+                        return partial(_step, background)
                 if job is not None:
                     self._queues[job.source].remove(job)
                     self._queues[job.source] = self._queues.pop(job.source)  # To the back of the line.
                     self._current = job
-                    return job
-                self._changed.wait(min((job.deadline - now for job in waiting), default=None))
+                    return partial(self._serve, job)
+                self._changed.wait(min(times) - now if times else None)
         return None
 
-    def _serve(self, job: Job | None) -> bool:
-        if job is None:
-            return False
+    def _serve(self, job: Job) -> None:
         try:
             result = job.run()
         except Exception as error:
             result = self._failure(job, error)
+        self._last_job = time.monotonic()
         with self._answering:
-            if self._stopped:
-                return False
             self._current = None
-            if result is None:
-                return True
+            if self._stopped or result is None:
+                return
             self._deliver(job, replace(result, request_id=job.request_id))
-        try:
-            self._follow_up(result)
-        except Exception as error:
-            self._report(error)
-        return True
+        self._follow_up(job, result)
 
     def _deliver(self, job: Job, result: Result) -> None:
         try:
@@ -188,3 +227,19 @@ class Worker:
             return job.failure(Status.OUT_OF_MEMORY, str(error) or "out of memory")
         self._report(error)
         return job.failure(Status.INTERNAL_ERROR, f"{type(error).__name__}: {error}")
+
+
+def _fulfil(work: Callable[[], Any], outcome: Future[Any]) -> None:
+    try:
+        outcome.set_result(work())
+    except Exception as error:
+        outcome.set_exception(error)
+        raise
+
+
+def _step(background: Background) -> None:
+    start = time.monotonic()
+    try:
+        background.step()
+    finally:
+        background.rested = start + (time.monotonic() - start) / background.share

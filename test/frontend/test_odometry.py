@@ -6,11 +6,13 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 from pats_ros.errors import InputError
-from pats_ros.frontend.odometry import FORWARD, UNKNOWN, Odometer, parse_mount
-from pats_ros.frontend.odometry_fields import odometry_fields, path_fields, transform_fields
-from pats_ros.frontend.odometry_motion import Motion
+from pats_ros.frontend.odometry.fields import odometry_fields, path_fields, transform_fields
+from pats_ros.frontend.odometry.motion import Motion
+from pats_ros.frontend.odometry.mounts import FORWARD, StaticFrames, parse_mount
+from pats_ros.frontend.odometry.odometer import UNKNOWN, Odometer
 from pats_ros.geometry import inverse, pose_error
 from pats_ros.geometry.conventions import rigid, skew
+from support.bags import tf
 from support.room import errors, pose
 from support.tour import PERIOD, tracked, where
 
@@ -145,3 +147,14 @@ def test_the_fields_fill_the_standard_messages():
     assert odometry.pose.pose == path.poses[-1].pose and odometry.child_frame_id == "base_link"
     assert transform.transform.rotation == odometry.pose.pose.orientation
     assert odometry.twist.twist.angular.z < -4  # It turns right.
+
+
+def test_the_mount_is_found_through_any_chain_of_static_frames():
+    frames, base, link, optical = StaticFrames(), pose(0, 0, 0.1, 5), pose(0.3, 0.1, 0.5, 20, 5), FORWARD
+    frames.add(tf(0, optical, "camera_link", "optical"))
+    frames.add(tf(0, base, "/footprint", "base_link"))
+    assert frames.pose("optical", "base_link") is None
+    frames.add(tf(0, link, "footprint", "/camera_link"))
+    np.testing.assert_allclose(frames.pose("/optical", "base_link"), inverse(base) @ link @ optical, atol=1e-9)
+    frames.add(tf(0, base, "optical", "footprint"))  # A cycle must not hang it.
+    assert frames.pose("optical", "elsewhere") is None

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import cv2
 import numpy as np
@@ -12,6 +13,7 @@ from pats_ros.files import write_image
 from pats_ros.geometry import from_quaternion
 from pats_ros.ros.local import executable
 from support import room
+from support.live import DETECTING, running
 
 STEPS = 16
 
@@ -40,16 +42,22 @@ def position_errors(path, truth):
     return np.array([room.errors(from_quaternion(r[1:4], r[4:]), t)[2] for r, t in zip(rows, truth, strict=True)])
 
 
-def test_closing_the_loop_reduces_the_drift(rig, tmp_path):
+@pytest.fixture(params=[1, 0], ids=["its own loops", "the node's loops"])
+def rig_and_loops(request):
     pytest.importorskip("gtsam")
-    truth = write_loop(tmp_path)
-    command = [sys.executable, executable("pose_graph.py"), ".", "--odometry", "odometry.tum", "--loops", "1"]
+    with nullcontext(request.getfixturevalue("rig")) if request.param else running(**DETECTING) as rig:
+        yield rig, request.param
+
+
+def test_closing_the_loop_reduces_the_drift(rig_and_loops, tmp_path):
+    (rig, loops), truth = rig_and_loops, write_loop(tmp_path)
+    command = [sys.executable, executable("pose_graph.py"), ".", "--odometry", "odometry.tum", "--loops", str(loops)]
     command += ["--ros-args", "-r", f"__ns:={rig.server.namespace}"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     rig.status()  # Takes the answers that the example was sent.
     assert done.returncode == 0, done.stderr
     assert "lost" not in done.stdout
-    assert f"keyframe {STEPS}: follows {STEPS - 1}; loops with [0]" in done.stdout
+    assert (f"{STEPS}: follows {STEPS - 1}; loops with [0]" if loops else f"(0, {STEPS})") in done.stdout
     drifted, closed = (position_errors(tmp_path / name, truth) for name in ("odometry.tum", "trajectory.tum"))
     assert closed[-1] < drifted[-1] / 2
     assert closed.max() < 0.1

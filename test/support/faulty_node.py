@@ -34,7 +34,7 @@ class Faulty:
 
 
 def load(settings, threads):
-    from pats_ros.ros.node import load_matcher
+    from pats_ros.frontend.engines import load_matcher
 
     return Faulty(load_matcher(settings, threads))
 

@@ -25,6 +25,7 @@ from support.forked_node import ForkedNode
 
 FAULTY_NODE = Path(__file__).with_name("faulty_node.py")
 DEFAULTS = {"preset": "fast", "threads": 1, "device": "cpu"}
+DETECTING = {"loop_detection": True, "loop_preset": "fast", "loop_any_roll": False, "loop_gap": 4}
 # A motion that is asymmetric in every way, so that no mix-up of signs or order can pass.
 PLACES = (room.pose(-0.3, 0.1, -0.2, yaw=24, pitch=-8), room.pose(0.2, -0.05, 0.05, yaw=14, pitch=-12, roll=6))
 TRUTH = np.linalg.inv(PLACES[0]) @ PLACES[1]

@@ -8,10 +8,11 @@ from pats_ros.frontend.frame import Frame
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.settings import Settings
 from pats_ros.matching.matcher import Matcher
-from support.room import CAMERA, pose, render
+from support.room import CAMERA, LAP, render
+from support.room import on_lap as where
 
-LAP = 14
-"""Stops in a full turn."""
+__all__ = ["LAP", "PERIOD", "frame", "matcher", "tracked", "view", "where"]
+
 PERIOD = 10**8
 
 
@@ -20,12 +21,12 @@ class CachingMatcher(Matcher):
         super().__init__("fast", device="cpu", precision="fp32")
         self.known, self.pairs = {}, []
 
-    def encode(self, image, mask=None):
+    def prepare(self, image, mask=None):
         if not isinstance(image, np.ndarray) or mask is not None:
-            return super().encode(image, mask)
+            return super().prepare(image, mask)
         key = self.budget, image.shape, hash(image.tobytes())
         if key not in self.known:
-            self.known[key] = super().encode(image)
+            self.known[key] = super().prepare(image)
         return self.known[key]
 
     def match(self, first, second, **more):
@@ -36,12 +37,6 @@ class CachingMatcher(Matcher):
 
 
 matcher = cache(CachingMatcher)
-
-
-def where(stop):
-    """The second lap is a little beside the first."""
-    yaw, radius = 360 * stop / LAP + 4 * (stop >= LAP), 0.3 + 0.15 * (stop >= LAP)
-    return pose(radius * np.cos(np.radians(yaw)), 0.1 * (stop >= LAP), -radius * np.sin(np.radians(yaw)), yaw, -8)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Sends four pairs to a node, by all three ways in, and compares each answer with the truth."""
+"""Sends four pairs to a node, by all three ways in, then drives a lap, and compares each answer with the truth."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from pats_ros.matching.presets import PRESETS
 from pats_ros.msg import Keyframe, MatchRequest
 from pats_ros.ros.client import Client, keyframe, pair_messages
 from pats_ros.ros.conversion import pose_matrix
+from pats_ros.ros.demo.lap import drive_lap
 from pats_ros.ros.demo.scenes import RIGHT_IN_LEFT, elsewhere, motorcycle, zoomed
 from pats_ros.ros.local import NodeProcess, isolate
 from pats_ros.srv import MatchPair
@@ -49,6 +50,9 @@ def main() -> int:
             if not _compare(pose, kind):
                 wrong.append(name)
             print(f"  picture    {path}", flush=True)
+    print("\nA depth camera goes once round a rendered room, in sequence mode with loop detection", flush=True)
+    if not drive_lap(args.out / "loop.png", args.preset):
+        wrong.append("loop")
     print(f"\nNot as it should be: {', '.join(wrong)}." if wrong else "\nEvery answer agrees with the truth.")
     return int(bool(wrong))
 

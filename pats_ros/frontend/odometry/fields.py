@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from pats_ros.frontend.odometry import OdometryReading
+from pats_ros.frontend.odometry.odometer import OdometryReading
 from pats_ros.frontend.outgoing import Fields
 from pats_ros.geometry import to_quaternion
 from pats_ros.geometry.arrays import Floats

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pats_ros.frontend.frame import View
-from pats_ros.frontend.odometry_motion import Motion
+from pats_ros.frontend.odometry.motion import Motion
 from pats_ros.geometry.conventions import checked_pose
 from pats_ros.places.map_file import id_from_json, id_to_json
 

@@ -6,22 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
-from pats_ros.errors import InputError
 from pats_ros.frontend.frame import View
-from pats_ros.frontend.odometry_motion import Motion
+from pats_ros.frontend.odometry.motion import Motion
+from pats_ros.frontend.odometry.mounts import FORWARD
 from pats_ros.frontend.result import Result
-from pats_ros.geometry import PoseKind, from_quaternion, inverse, to_base_frame
+from pats_ros.geometry import PoseKind, inverse, to_base_frame
 from pats_ros.geometry.arrays import Floats
-from pats_ros.geometry.conventions import checked_pose, rigid
+from pats_ros.geometry.conventions import checked_pose
 
 UNKNOWN = 9999.0
 """The variance of what was not measured. RTAB-Map knows it by this very number."""
-FORWARD = rigid([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], 0.0)
-"""The optical frame of a level camera that looks ahead from the base's origin."""
 KEPT = 10_000
 """Keyframes that the path holds, and to which a lost track can be joined."""
+NO_SCALE = "no scale: there is neither a depth image nor a right image"
 
 _LEAST_VARIANCE = 1e-9
 
@@ -164,29 +162,6 @@ class Odometer:
         return OdometryReading(placed.stamp, pose, covariance, twist, twist_covariance)
 
 
-def parse_mount(text: str) -> Floats | None:
-    """The optical frame in the base frame, or None for empty text.
-
-    `x y z qx qy qz qw` is that pose, as TF has it. In `x y z roll pitch yaw`, radians turn a camera that looks ahead.
-    """
-    words = text.strip().strip("[]").replace(",", " ").split()
-    if not words:
-        return None
-    try:
-        values = np.array(words, np.float64)
-    except ValueError:
-        values = np.zeros(0)
-    if len(values) not in (6, 7) or not np.isfinite(values).all():
-        raise InputError(f"camera_mount must be 'x y z roll pitch yaw' or 'x y z qx qy qz qw', not {text!r}")
-    if len(values) == 7:
-        if abs(np.linalg.norm(values[3:]) - 1) > 0.02:
-            raise InputError(f"the quaternion of camera_mount must have length 1, not {np.linalg.norm(values[3:]):.3g}")
-        return from_quaternion(values[:3], values[3:])
-    if np.abs(values[3:]).max() > 2 * np.pi + 0.01:
-        raise InputError(f"the angles of camera_mount must be radians, not degrees: {text!r}")
-    return rigid(Rotation.from_euler("xyz", values[3:]).as_matrix(), values[:3]) @ FORWARD
-
-
 def _key(view: View) -> tuple[int, int]:
     return view.id, view.stamp
 
@@ -194,5 +169,5 @@ def _key(view: View) -> tuple[int, int]:
 def _why_not(result: Result) -> str:
     pose = result.pose
     if result.frames and all(frame.depth is None and frame.right is None for frame in result.frames):
-        return "no scale: there is neither a depth image nor a right image"
+        return NO_SCALE
     return f"{'no pose' if pose.kind == PoseKind.NONE else 'no scale'}: {pose.reason}"

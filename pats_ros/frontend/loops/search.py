@@ -6,6 +6,7 @@ import os
 import threading
 from collections import Counter, deque
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -15,10 +16,10 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from pats_ros.frontend.frame import Frame
-from pats_ros.frontend.loops_decision import Claim, LoopJudge
-from pats_ros.frontend.loops_graph import KeyframeGraph, Route
-from pats_ros.frontend.odometry_motion import Motion
+from pats_ros.frontend.frame import Frame, View
+from pats_ros.frontend.loops.decision import Claim, LoopJudge
+from pats_ros.frontend.loops.graph import KeyframeGraph, Route
+from pats_ros.frontend.odometry.motion import Motion
 from pats_ros.frontend.prepared import Prepared
 from pats_ros.frontend.result import Result
 from pats_ros.places.archive import refusing
@@ -49,6 +50,11 @@ class Closure:
     joins: bool
     """Whether the loop is the first measured link between the two keyframes' chains."""
 
+    @property
+    def extras(self) -> dict[str, float]:
+        """For the message's `extra_names` and `extra_values`."""
+        return {"sent_by_id": float(self.sent), "from_map": float(self.earlier), "joins_chains": float(self.joins)}
+
 
 class LoopSearch:
     """One thread calls everything, except that any may call `send` and read `pending` and `counts`.
@@ -62,19 +68,27 @@ class LoopSearch:
         self.gap = gap
         self.counts: Counter[str] = Counter()
         """What became of keyframes and their loops."""
-        self._lock = threading.Lock()
+        self._lock, self._stepping = threading.Lock(), False
         self._waiting: deque[tuple[Frame, _Mask]] = deque()
         self._use(detector, KeyframeGraph.of_map(detector, detector.notes.get(_NOTES)))
 
     @property
     def pending(self) -> bool:
-        """Whether `step` has anything to do."""
-        return bool(self._waiting or self._running or self._unsearched[False] or self._unsearched[True])
+        """Whether `step` has anything to do, or is doing it."""
+        return self._stepping or bool(
+            self._waiting or self._running or self._unsearched[False] or self._unsearched[True]
+        )
 
     @property
     def last_id(self) -> int:
         """The highest id in the map. A sequence that is numbered on from there never repeats one."""
         return max((view.id for view in self._graph.views.values() if view.id < 2**63), default=0)
+
+    def figures(self) -> dict[str, object]:
+        """For diagnostics: the map's size, and what became of keyframes and their loops."""
+        counts = {f"loop search: {name}": number for name, number in dict(self.counts).items() if name != "loops"}
+        size = {"map keyframes": len(self.detector), "map (MiB)": self.detector.nbytes / 2**20}
+        return {"loops": self.counts["loops"], "loop search": "busy" if self.pending else "idle", **size, **counts}
 
     def track(self, result: Result) -> None:
         """Take a sequence's next result, and remember the keyframes in it. That takes an encoding, and no search."""
@@ -97,6 +111,13 @@ class LoopSearch:
 
     def step(self) -> list[Closure]:
         """Do a little: one encoding, one re-ranking or one pair. If that raises, only its keyframe is given up."""
+        self._stepping = True
+        try:
+            return self._step()
+        finally:
+            self._stepping = False
+
+    def _step(self) -> list[Closure]:
         with self._lock:
             waiting = self._waiting.popleft() if self._waiting else None
         if waiting is not None:
@@ -113,14 +134,11 @@ class LoopSearch:
         self._running = running
         return []
 
-    def reset(self) -> None:
-        """Say that the sequence starts afresh, as after a jump in time. Its keyframes stay in the map."""
-        self._stream, self._keyframe = Route([]), None
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the map, with every keyframe that has been handed over."""
         for _ in range(len(self._waiting)):
-            self.step()
+            with suppress(InputError):  # One bad keyframe must not cost the map.
+                self.step()
         self.detector.notes[_NOTES] = self._graph.to_json()
         try:
             self.detector.save(path)
@@ -143,7 +161,8 @@ class LoopSearch:
         self._unsearched: dict[bool, deque[Hashable]] = {False: deque(), True: deque()}
         self._running: tuple[Hashable, Steps[list[Claim]]] | None = None
         self._sent_next = False
-        self.reset()
+        self._stream = Route([])
+        self._keyframe: View | None = None
 
     def _remember(self, frame: Frame, mask: _Mask, route: Route, motion: Motion | None) -> None:
         if frame.camera is None:

@@ -1,0 +1,1 @@
+"""A sequence's metric poses as the odometry of the robot's base."""

@@ -1,0 +1,59 @@
+"""The demo's second half: a camera in, and odometry and a loop out."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Image
+
+from pats_ros.files import write_image
+from pats_ros.frontend.decoding import decode_image
+from pats_ros.frontend.odometry.mounts import FORWARD
+from pats_ros.geometry import inverse
+from pats_ros.msg import RelativePose
+from pats_ros.ros.client import Client, picture, stamped
+from pats_ros.ros.conversion import camera_info_message, pose_matrix
+from pats_ros.ros.demo.room import CAMERA, LAP, on_lap, render
+from pats_ros.ros.local import NodeProcess
+
+MAX_DRIFT, MAX_LOOP_ERROR = 0.2, 0.1  # Metres.
+
+
+def drive_lap(path: Path, preset: str) -> bool:
+    """Print the odometry and the loops beside the truth, draw a loop in `path`, and say whether all is right."""
+    options: dict[str, Any] = {"mode": "sequence", "metric_source": "depth", "keyframe_overlap": 0.9}
+    with NodeProcess(preset="fast", loop_preset=preset, loop_detection=True, **options) as node, Client(node) as client:
+        odometry, loops = client.listen("odometry", Odometry), client.listen("loops", RelativePose)
+        pictures = client.listen("debug_image", Image)
+        client.send(camera_info0=camera_info_message(CAMERA, stamped(0)))
+        for stop in range(LAP + 1):
+            image, depth = (picture(each, stamped(stop + 1)) for each in render(on_lap(stop)))
+            (client.answer if stop else client.send)(image0=image, depth0=depth)
+            client.spin(0 if stop else 1)  # The first frame has no answer to wait for.
+        client.statuses.clear()
+        client.wait(lambda: any(map(_is_idle, client.statuses[1:])), "the search for loops")
+    if not (loops and odometry):
+        print(f"  {len(odometry)} poses of odometry and {len(loops)} loops, but there should be both")
+        return False
+    truth = FORWARD @ inverse(on_lap(0)) @ on_lap(LAP) @ inverse(FORWARD)
+    drift = _apart(odometry[-1].pose.pose, truth)
+    print(f"  odometry   {len(odometry)} poses; the last is {1000 * drift:.0f} mm from the truth")
+    errors = []
+    for loop in loops:
+        first, second = loop.view0.id, loop.view1.id  # The node counts frames from 1.
+        errors.append(_apart(loop.pose_1_in_0.pose, inverse(on_lap(first - 1)) @ on_lap(second - 1)))
+        print(f"  loop       frame {first} to {second}: {loop.inliers} inliers, error {1000 * errors[-1]:.0f} mm")
+    write_image(path, decode_image(pictures[-1]))
+    print(f"  picture    {path}", flush=True)
+    return drift <= MAX_DRIFT and max(errors) <= MAX_LOOP_ERROR
+
+
+def _is_idle(status: Any) -> bool:
+    return any((each.key, each.value) == ("loop search", "idle") for each in status.values)
+
+
+def _apart(pose: Any, truth: Any) -> float:
+    return float(np.linalg.norm(pose_matrix(pose)[:3, 3] - truth[:3, 3]))

@@ -1,0 +1,44 @@
+"""Streams start from their last pair, and lose nothing when they cannot."""
+
+from dataclasses import replace
+
+from pats_ros.frontend.frame import Frame
+from pats_ros.frontend.pipeline import Pipeline
+from pats_ros.frontend.settings import Settings
+from pats_ros.geometry import inverse
+from support.room import CAMERA, errors, on_lap, pose, render
+from support.tour import frame, matcher
+
+
+def follow(stops, using=None, **settings):
+    pipeline = Pipeline(using or matcher(), Settings(mode="sequence", preset="fast", **settings))
+    results = [pipeline.track(frame(number, stop)) for number, stop in enumerate(stops)][1:]
+    for result in results:
+        truth = inverse(on_lap(stops[result.view0.id])) @ on_lap(stops[result.view1.id])
+        degrees, _, metres = errors(result.pose.pose_1_in_0, truth)
+        assert degrees < 0.5 and metres < 0.03
+    return [result.tracked for result in results]
+
+
+def test_a_sequence_is_tracked_across_keyframes_and_searched_after_a_jolt():
+    stops = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 2, 2.1)
+    assert follow(stops, keyframe_parallax=0.5) == [False, True, True, True, True, False, True]
+
+
+def test_tracking_can_be_turned_off():
+    assert follow((0, 0.1, 0.2), tracking=False) == [False, False]
+
+
+def test_tracked_matches_that_give_no_pose_are_searched_for_in_the_same_frame(monkeypatch):
+    scrambling = matcher().with_preset("fast")
+    monkeypatch.setattr(scrambling, "track", lambda _, __, prior: replace(prior, points1=prior.points1[::-1].copy()))
+    assert follow((0, 0.1, 0.2), scrambling) == [False, False]
+
+
+def test_a_rigs_pairs_are_tracked_until_a_cut():
+    pipeline, rig, tracked = Pipeline(matcher(), Settings(preset="fast")), pose(0.3, yaw=-4), []
+    for stop in (0, 0.1, 0.2, 5, 5.1):
+        result = pipeline.match_pair(frame(0, stop), Frame(render(on_lap(stop) @ rig)[0], CAMERA))
+        tracked.append(result.tracked)
+        assert errors(result.pose.pose_1_in_0, rig)[2] < 0.03
+    assert tracked == [False, True, True, False, True]
