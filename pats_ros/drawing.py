@@ -34,7 +34,7 @@ class _Panel:
         area[:] = _TONES[np.asarray(grey, np.uint8)][..., None]
         if usable is not None:
             hidden = cv2.resize(np.logical_not(usable).astype(np.float32), self.size, interpolation=cv2.INTER_AREA)
-            area[:] = area + 0.6 * hidden[..., None] * (np.float32(_MASKED) - area)
+            area[:] = area + 0.6 * hidden[..., None] * (np.array(_MASKED, np.float32) - area)
 
     def place(self, points: NDArray[np.float32], image: NDArray[np.uint8]) -> NDArray[np.float64]:
         return np.asarray((points + 0.5) * np.divide(self.size, image.shape[1::-1]) - 0.5 + self.corner)

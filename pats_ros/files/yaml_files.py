@@ -42,7 +42,7 @@ def load_document(text: str) -> Any:
     for event in yaml.parse(text, _BaseLoader) if UNDECODED in text else ():
         if UNDECODED in getattr(event, "value", ""):
             problem = "this is not UTF-8 text; save the file as UTF-8"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)  # type: ignore[arg-type]
     documents = [document for document in yaml.load_all(text, _SafeLoader) if document not in (None, "")]
     if len(documents) > 1:
         raise yaml.YAMLError(f"it holds {len(documents)} documents, separated by ---, where one is expected")

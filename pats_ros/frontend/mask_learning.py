@@ -77,10 +77,10 @@ class MaskLearner:
         likeness = compare(last, sketch)
         new = likeness.judged & (likeness.coarse < _CHANGED)
         needed = max(_NEW_SHARE * likeness.judged.sum(), _NEW_LEAST * sketch.usable.sum(), 1)
-        for other in earlier:
+        for before in earlier:
             if new.sum() < needed:
                 break
-            new &= coarse_likeness(other, sketch) < _SEEN
+            new &= coarse_likeness(before, sketch) < _SEEN
         if new.sum() < needed:
             return None
         same = likeness.judged & (np.minimum(likeness.fine, likeness.coarse) > _UNTOUCHED)

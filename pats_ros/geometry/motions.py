@@ -140,7 +140,7 @@ def _agreement(problem: Problem, which: Mask, exact: bool) -> float:
     likeness = compare(first, second, interpolated_flow(first, *problem.shares[:, which]))
     agreeing = likeness.same if exact else likeness.alike
     telling, against = agreeing & (likeness.substantial | (not exact)), likeness.judged & ~agreeing
-    view = max(np.sum(first.usable & second.usable), 1)
+    view = max(int(np.sum(first.usable & second.usable)), 1)
     share = min(
         telling.sum() / max(telling.sum() + against.sum(), _LEAST_SUBSTANTIAL * view),
         agreeing.sum() / (_LEAST_JUDGED * view),

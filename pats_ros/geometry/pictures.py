@@ -135,7 +135,7 @@ def likeness_in_place(first: Sketch, second: Sketch, where: Mask, reach: int) ->
     weights = cv2.resize(where.astype(np.float32), first.fine.shape[::-1], interpolation=cv2.INTER_NEAREST)
     a, b = (each.fine - each.coarse for each in (first, second))
     a *= weights
-    products = cv2.matchTemplate(cv2.copyMakeBorder(b, *[reach] * 4, cv2.BORDER_CONSTANT), a, cv2.TM_CCORR)
+    products = cv2.matchTemplate(np.pad(b, reach), a, cv2.TM_CCORR)
     return float(products.max() / np.sqrt(np.vdot(a, a) * np.vdot(b, b * weights) + 1))
 
 

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -60,11 +60,12 @@ class LoopDetector:
         any_roll: bool = True,
         vocabulary: FilePath | None = None,
     ) -> None:
-        if not (isinstance(memory_mb, Real) and 0 < memory_mb < 2**40):
+        if not (isinstance(memory_mb, int | float | np.number) and 0 < memory_mb < 2**40):
             raise InputError(f"memory_mb must be a positive number, not {memory_mb!r}")
         if matcher is not None and not isinstance(matcher, Matcher):
             raise InputError(f"a LoopDetector needs the encoder of a Matcher, not {type(matcher).__name__}")
-        self.matcher, self.gates, self.any_roll = matcher or Matcher(), gates or Gates(), any_roll
+        self.matcher: Matcher = matcher or Matcher()
+        self.gates, self.any_roll = gates or Gates(), any_roll
         self.memory_mb = memory_mb
         self.notes: dict[str, Any] = {}
         """The owner's own, as JSON can hold them. They are saved with the map."""

@@ -95,7 +95,7 @@ def _poorly_lit(grey: NDArray[Any], rng: np.random.Generator) -> NDArray[np.uint
 
 def _k_means(points: Singles) -> Singles:
     cv2.setRNGSeed(0)
-    words = cv2.kmeans(points[:8000], WORDS, None, (cv2.TERM_CRITERIA_MAX_ITER, 5, 0), 1, cv2.KMEANS_PP_CENTERS)[2]  # type: ignore[call-overload]
+    words: Any = cv2.kmeans(points[:8000], WORDS, None, (cv2.TERM_CRITERIA_MAX_ITER, 5, 0), 1, cv2.KMEANS_PP_CENTERS)[2]  # type: ignore[call-overload]
     for _ in range(10):
         members = np.eye(WORDS, dtype=np.float32)[nearest_words(points, words)]
         words = (members.T @ points + words) / (members.sum(0)[:, None] + 1)

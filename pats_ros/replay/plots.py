@@ -72,7 +72,7 @@ def _loops(axes: Any, path: Columns, shown: tuple[str, str], log: LoopLog) -> No
         stamps = (loop.stamps for loop in log.loops if (loop.errors.wrong == 1) == wrong)
         ends = [[places.get(float(stamp)) for stamp in both] for both in stamps if both]
         if lines := [[*both, (np.nan, np.nan)] for both in ends if both[0] is not None and both[1] is not None]:
-            axes.plot(*np.concatenate(lines).T, ".-", color=colour, linewidth=0.8, markersize=3, label=label)
+            axes.plot(*np.array(lines).reshape(-1, 2).T, ".-", color=colour, linewidth=0.8, markersize=3, label=label)
     if log.path is not None:
         axes.plot(*(log.path[:, "xyz".index(axis)] for axis in shown), color=_GREEN, linewidth=1, label="optimized")
 

@@ -45,5 +45,5 @@ class SentKeyframes:
         return self._navigation.save_map(folder)
 
     def facts(self) -> dict[str, Any]:
-        inputs = {"topics": {"keyframes": self._topic}, "calibration_files": [], "frames": None}
+        inputs: dict[str, Any] = {"topics": {"keyframes": self._topic}, "calibration_files": [], "frames": None}
         return {"source": "replay", **inputs, "settings": asdict(self._settings)}

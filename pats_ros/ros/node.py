@@ -76,8 +76,9 @@ class MatcherNode(Node):
         self._topics = TopicWatch(self)
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # Simulated time stands still just when these are needed.
         self.create_timer(1.0, self._diagnose, clock=steady)
-        for part in filter(None, (self._streams, self._odometry)):
-            self.create_timer(POLL_PERIOD, part.poll, clock=steady)
+        for part in (self._streams, self._odometry):
+            if part is not None:
+                self.create_timer(POLL_PERIOD, part.poll, clock=steady)
         self.get_logger().info(f"ready: mode {config['mode']}, preset {config['preset']}, device {self._device}")
 
     def close(self) -> None:
@@ -138,6 +139,6 @@ class MatcherNode(Node):
             "keyframe store (MiB)": store.nbytes / 2**20,
             "evicted keyframes": store.evicted,
         }
-        for part in filter(None, (self._streams, self._pipeline.masks, self._odometry, self._navigator.loops)):
-            figures |= part.figures()
+        for part in (self._streams, self._pipeline.masks, self._odometry, self._navigator.loops):
+            figures |= part.figures() if part else {}
         self._outputs.diagnose(level, message, figures)

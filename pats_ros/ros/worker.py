@@ -141,7 +141,8 @@ class Worker:
             self._stopped = True
             jobs = [self._current, *(job for queue in self._queues.values() for job in queue)]
             self._current, calls = None, list(self._calls)
-            for queue in (*self._queues.values(), self._calls):
+            self._calls.clear()
+            for queue in self._queues.values():
                 queue.clear()
             self._changed.notify()
         for job in jobs:

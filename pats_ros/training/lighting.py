@@ -27,7 +27,7 @@ def photograph(rng: np.random.Generator, radiance: NDArray[Any], harshness: floa
     )
     if sometimes(0.4):  # relief under a low sun: the texture stands in for its height
         height, (x, y) = cv2.GaussianBlur(radiance, (0, 0), rng.uniform(0.8, 2.5)), rng.normal(0, 2.2, 2)
-        image *= (1 + cv2.filter2D(height, -1, np.float32([[0, -y, 0], [-x, 0, x], [0, y, 0]]))).clip(0.3, 1.8)
+        image *= (1 + cv2.filter2D(height, -1, np.array([[0, -y, 0], [-x, 0, x], [0, y, 0]], "f4"))).clip(0.3, 1.8)
     if sometimes(0.1):
         image = _other_season(rng, image)
     if sometimes(0.15):

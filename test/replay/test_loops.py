@@ -125,7 +125,7 @@ def test_a_map_is_used_and_never_overwritten(run, tmp_path, capsys):
 
 
 def test_a_bag_of_sent_keyframes_gives_their_loops(tmp_path):
-    nothing = replace(image(np.zeros((0, 0), np.uint8), "mono8"), encoding="")
+    nothing = TYPES["sensor_msgs/msg/Image"](header(), 0, 0, "", 0, 0, np.zeros(0, np.uint8))
     blank = TYPES["sensor_msgs/msg/CompressedImage"](header(), "", np.zeros(0, np.uint8))
     messages = [next(lap()), *truth()]
     for stop in (0, 1, 2, 5, 6, 7, 8, LAP + 1, LAP + 2):

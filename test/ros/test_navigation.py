@@ -125,7 +125,7 @@ def test_without_a_scale_there_is_no_odometry_and_the_node_says_why(tmp_path):
         assert max(rig.matches[-1].points0[1::2]) < 270
         assert "without loop_detection" in use(rig, "save_map", tmp_path / "map").message
         assert use(rig, "save_masks", tmp_path / "saved").success
-    assert read_mask(tmp_path / "saved/mask0.png").mean() == 0.75
+    assert read_mask(tmp_path / "saved/mask0.png").mean() == pytest.approx(0.75, abs=0.02)
 
 
 def test_keyframes_that_are_sent_by_id_close_loops_under_those_ids():

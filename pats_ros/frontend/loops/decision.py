@@ -98,7 +98,7 @@ class LoopJudge:
         return {*recent, *route.keys[index:], *foreign}
 
     def _claim(self, key: Hashable, view: Sighting, loop: Loop | None) -> Claim | None:
-        motion = loop and Motion.of(loop.pose)
+        motion = Motion.of(loop.pose) if loop else None
         if loop is None or motion is None or loop.id not in self._graph.views:
             return None
         expected = self._graph.motion(loop.id, key)

@@ -16,6 +16,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from pats_ros.errors import InputError
 from pats_ros.frontend.frame import Frame, View
 from pats_ros.frontend.loops.decision import Claim, LoopJudge
 from pats_ros.frontend.loops.graph import KeyframeGraph, Route
@@ -64,6 +65,10 @@ class LoopSearch:
         gap: at least this many of the latest keyframes are no loops.
     """
 
+    _stream: Route
+    _keyframe: View | None
+    _running: tuple[Hashable, Steps[list[Claim]]] | None
+
     def __init__(self, detector: LoopDetector, gap: int = 8) -> None:
         self.gap = gap
         self.counts: Counter[str] = Counter()
@@ -75,9 +80,7 @@ class LoopSearch:
     @property
     def pending(self) -> bool:
         """Whether `step` has anything to do, or is doing it."""
-        return self._stepping or bool(
-            self._waiting or self._running or self._unsearched[False] or self._unsearched[True]
-        )
+        return bool(self._stepping or self._waiting or self._running or any(self._unsearched.values()))
 
     @property
     def last_id(self) -> int:
@@ -159,10 +162,8 @@ class LoopSearch:
         self._judge = LoopJudge(detector, graph, self.counts)
         self._sent: dict[str, Route] = {}
         self._unsearched: dict[bool, deque[Hashable]] = {False: deque(), True: deque()}
-        self._running: tuple[Hashable, Steps[list[Claim]]] | None = None
         self._sent_next = False
-        self._stream = Route([])
-        self._keyframe: View | None = None
+        self._stream, self._keyframe, self._running = Route([]), None, None
 
     def _remember(self, frame: Frame, mask: _Mask, route: Route, motion: Motion | None) -> None:
         if frame.camera is None:
