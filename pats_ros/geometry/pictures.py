@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import cv2
 import numpy as np
@@ -69,6 +70,19 @@ class Sketch:
         """The cells in which any shift would show. Shading or an edge may look the same after the camera has moved."""
         least, total = structure(self.fine, _means)
         return np.asarray(least > _ROUND * total + _LEAST_NOISE**2)
+
+
+_sketches: WeakKeyDictionary[Picture, Sketch] = WeakKeyDictionary()
+
+
+def sketch_of(picture: Picture) -> Sketch:
+    """Made once for as long as the picture lives, since a keyframe's serves many pairs."""
+    try:
+        if picture not in _sketches:
+            _sketches[picture] = Sketch.of(picture.grey, picture.usable)
+        return _sketches[picture]
+    except TypeError:  # A caller's own kind of picture may be no key.
+        return Sketch.of(picture.grey, picture.usable)
 
 
 class Likeness(NamedTuple):

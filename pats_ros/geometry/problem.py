@@ -13,7 +13,7 @@ from pats_ros.geometry.camera import Camera
 from pats_ros.geometry.depth import DepthSource
 from pats_ros.geometry.gates import Gates, Refusal
 from pats_ros.geometry.monocular import FEWEST, Solution
-from pats_ros.geometry.pictures import Picture, Sketch
+from pats_ros.geometry.pictures import Picture, Sketch, sketch_of
 from pats_ros.geometry.pose import Evidence, RelativePose
 from pats_ros.geometry.rays import Rays
 from pats_ros.status import Status
@@ -44,7 +44,7 @@ class Problem:
     @cached_property
     def sketches(self) -> list[Sketch]:
         """Of both pictures, or of none."""
-        return [Sketch.of(each.grey, each.usable) for each in self.pictures or ()]
+        return [sketch_of(each) for each in self.pictures or ()]
 
     @cached_property
     def shares(self) -> Floats:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from pats_ros.matching.additions.selection import cornerness
@@ -21,8 +22,9 @@ from pats_ros.matching.matches import WorkingImage
 from pats_ros.matching.network import Network
 from pats_ros.matching.paper.windows import Picture
 from pats_ros.matching.presets import Budget
+from pats_ros.matching.steps import describe_cells
 
-_SPARE = 1.6
+_SPARE = 1.9
 """Corners for each window that tracking may use, since some leave the view or are lost."""
 
 
@@ -44,7 +46,8 @@ class Encoded:
     @property
     def nbytes(self) -> int:
         """Memory held."""
-        held: list[Any] = tree_leaves(self.__dict__.get("view") or self.__dict__.get("picture") or ())
+        made = self.__dict__
+        held: list[Any] = tree_leaves([made.get("view") or made.get("picture") or (), made.get("corner_windows", ())])
         return self.image.nbytes + sum(tensor.numel() * tensor.element_size() for tensor in held)
 
     @cached_property
@@ -68,6 +71,13 @@ class Encoded:
         picture = self.picture
         with self.running():
             worth = cornerness(page_of(picture, 0)[0, 0]) * picture.usable
-            chosen = best_spread(worth, round(_SPARE * (self.budget.fine_windows or worth.numel())), (0.3, 0.6))
+            chosen = best_spread(worth, round(_SPARE * (self.budget.tracked_windows or worth.numel())), (0.3, 0.6))
             here = centres(len(worth), worth.shape[1], CELL, worth.device)
             return here[chosen[worth.flatten()[chosen] > 0.1]].cpu().numpy()
+
+    @cached_property
+    def corner_windows(self) -> Tensor:
+        """Level 3's descriptors of the `corners`, for a keyframe that many frames are tracked against."""
+        picture, corners = self.picture, self.corners
+        with self.running():
+            return describe_cells(self.network, picture, torch.from_numpy(corners).to(picture.atlas.device))

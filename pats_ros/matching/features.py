@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching.config import PATCH_SIZES
-from pats_ros.matching.grids import constant
+from pats_ros.matching.grids import constant, halved
 from pats_ros.matching.paper.encoder import Encoder, Maps
 from pats_ros.matching.paper.windows import Picture
 
@@ -59,7 +59,7 @@ def build_picture(image: Tensor, usable: Tensor | None = None) -> Picture:
         if step == 1:
             pyramid.append(functional.interpolate(pyramid[0], _sizes(*image.shape[2:])[1], mode="bilinear"))
         else:
-            pyramid.append(functional.avg_pool2d(pyramid[step - 2], 2))
+            pyramid.append(halved(pyramid[step - 2]))
     width, row, pages = image.shape[3], 0, []
     for page in pyramid:
         pages += [page.new_full((1,), value) for value in (page.shape[3], page.shape[2], row)]  # no upload

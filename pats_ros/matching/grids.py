@@ -88,6 +88,12 @@ def peak(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return best, x, y
 
 
+def halved(images: Tensor) -> Tensor:
+    """The means of the 2 x 2 blocks of (..., H, W), both even. With one channel, pooling takes far longer."""
+    rows = images[..., 0::2, :] + images[..., 1::2, :]
+    return (rows[..., 0::2] + rows[..., 1::2]) * 0.25
+
+
 def best_spread(score: Tensor, count: int, discounts: tuple[float, ...] = (0.3,), shift: int = 0) -> Tensor:
     """Flat indices of the `count` best cells of a non-negative (H, W) grid, spread over it.
 

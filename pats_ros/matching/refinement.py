@@ -11,7 +11,7 @@ from pats_ros.matching import affine
 from pats_ros.matching.additions.costs import AgreementCost, PlainCost
 from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.config import PATCH_SIZES, LevelConfig, ModelConfig
-from pats_ros.matching.grids import block, offsets, perceptron
+from pats_ros.matching.grids import block, halved, offsets, perceptron
 from pats_ros.matching.paper.encoder import FineEncoder
 from pats_ros.matching.paper.level import Assignment, Level, Patches
 from pats_ros.matching.paper.regions import scale_factor
@@ -79,7 +79,7 @@ class MiddleLevel(WindowLevel):
         windows = crop(target, maps.target, maps.linear, side)
         sparse = affine.isotropic(torch.full_like(maps.source[:, 0], 4.0))
         mean, contrast = brightness(crop(source, maps.source, sparse, side // 4))
-        own_mean, own_contrast = brightness(nn.functional.avg_pool2d(windows[:, None], 4)[:, 0])
+        own_mean, own_contrast = brightness(halved(halved(windows)))
         gain = ((contrast + 0.05) / (own_contrast + 0.05)).clamp(0.33, 3)
         return torch.addcmul(mean - gain * own_mean, windows, gain)[:, None]
 
@@ -100,12 +100,21 @@ class FineLevel(WindowLevel):
 
     def crop_windows(self, maps: LocalMaps, source: Picture, target: Picture) -> tuple[Tensor, Tensor]:
         """Source (K, 20, 20) and target (K, 28, 28) pixels, each standardised over the part that both show."""
-        small, large = (side * self.size + 2 * FineEncoder.MARGIN for side in (self.source_side, self.target_side))
-        mine = crop(source, maps.source, affine.isotropic(torch.ones_like(maps.source[:, 0])), small)
-        theirs = crop(target, maps.target, maps.linear, large)
-        rim = (large - small) // 2
-        (mean, contrast), (own_mean, own_contrast) = brightness(mine), brightness(theirs[:, rim:-rim, rim:-rim])
-        return (mine - mean) / (contrast + 0.03), (theirs - own_mean) / (own_contrast + 0.03)
+        return self.crop_sources(maps.source, source), self.crop_targets(maps, target)
+
+    def crop_sources(self, centres: Tensor, source: Picture) -> Tensor:
+        """The first of those, which depends on nothing but the `centres` (K, 2)."""
+        side = self.source_side * self.size + 2 * FineEncoder.MARGIN
+        windows = crop(source, centres, affine.isotropic(torch.ones_like(centres[:, 0])), side)
+        mean, contrast = brightness(windows)
+        return (windows - mean) / (contrast + 0.03)
+
+    def crop_targets(self, maps: LocalMaps, target: Picture) -> Tensor:
+        """The second."""
+        windows = crop(target, maps.target, maps.linear, self.target_side * self.size + 2 * FineEncoder.MARGIN)
+        rim = (self.target_side - self.source_side) * self.size // 2
+        mean, contrast = brightness(windows[:, rim:-rim, rim:-rim])
+        return (windows - mean) / (contrast + 0.03)
 
     def forward(self, source: Patches, target: Patches) -> Assignment:
         """Match the windows of pixels that `crop_windows` gives."""

@@ -32,7 +32,7 @@ _AS_GOOD = 0.6
 """A second turn that matches this share of what the best one does makes the pair ambiguous."""
 _TRACKED_TRUST, _CONFIRMED = 0.85, 0.6
 """What stands in for level 2's confidence in a cell that the flow followed, and the confidence that confirms one."""
-_STILL_TRACKED = 0.5
+_STILL_TRACKED = 0.45
 """The share of its windows that tracking must confirm."""
 
 
@@ -143,15 +143,16 @@ class Search:
 def track(first: Encoded, second: Encoded, prior: Matches, run: Runner = eagerly) -> Output | None:
     """Level 3 alone, where `prior` says that the cells went. None if too few of them are found there."""
     budget = first.budget
-    if budget.fine_windows is None or first.network.config.levels < 3:  # Corners alone would not be dense.
+    if not budget.tracked_windows or first.network.config.levels < 3 or prior.images is None:
         return None
     predicted = predict(first.corners, first.image, second.image, prior)
-    wanted = min(budget.fine_windows, len(first.corners))
-    if predicted is None or len(predicted.source) < _STILL_TRACKED * wanted:
+    wanted = min(budget.tracked_windows, len(first.corners))
+    if predicted is None or len(predicted.which) < _STILL_TRACKED * wanted:
         return None
-    count = min(budget.fine_windows, max(len(predicted.source) // 16 * 16, 1))
-    maps = LocalMaps(*(torch.from_numpy(part[:count]).to(first.picture.atlas.device) for part in predicted))
+    count = min(budget.tracked_windows, max(len(predicted.which) // 16 * 16, 1))
+    which, *parts = (torch.from_numpy(part[:count]).to(first.picture.atlas.device) for part in predicted)
+    maps, described = LocalMaps(*parts), first.corner_windows[which] if prior.images[0] is first.image else None
     trust = torch.full_like(maps.source[:, 0], _TRACKED_TRUST)
-    output = run(steps.subdivide, first.network, first.picture, second.picture, maps, trust, budget)
+    output = run(steps.subdivide, first.network, first.picture, second.picture, maps, trust, budget, described)
     found = torch.floor((output.points0[output.confidence > _CONFIRMED] + 0.5) / CELL).long()
     return output if len((found[:, 0] * 4096 + found[:, 1]).unique()) >= _STILL_TRACKED * wanted else None

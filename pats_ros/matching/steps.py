@@ -123,16 +123,31 @@ def third_level(network: Network, progress: Progress, trust: Tensor, count: int,
     return subdivide(network, pair.source, pair.target, _allowed(network, maps), trust.flatten()[chosen], budget)
 
 
+def describe_cells(network: Network, source: Picture, centres: Tensor) -> Tensor:
+    """(K, 4, 4, C) level 3's descriptors of the source's cells at `centres` (K, 2)."""
+    return network.level3.encoder(network.level3.crop_sources(centres, source))
+
+
 def subdivide(
-    network: Network, source: Picture, target: Picture, maps: LocalMaps, trust: Tensor, budget: Budget
+    network: Network,
+    source: Picture,
+    target: Picture,
+    maps: LocalMaps,
+    trust: Tensor,
+    budget: Budget,
+    described: Tensor | None = None,
 ) -> Output:
-    """The 2 px sub-patches of the cells that `maps` place with `trust` (K,), from `source` to `target`."""
+    """The 2 px sub-patches of the cells that `maps` place with `trust` (K,), from `source` to `target`.
+
+    `described` is what `describe_cells` gives for those cells, if that is known.
+    """
     level = network.level3
 
     def match(part: slice) -> Refined:
         some = maps.take(part)
-        windows, masks = level.crop_windows(some, source, target), level.masks(some, source, target)
-        return level.locate(some, level(*map(Patches, windows, masks)), target)
+        mine = describe_cells(network, source, some.source) if described is None else described[part]
+        theirs = level.encoder(level.crop_targets(some, target))
+        return level.locate(some, level.level(*map(Patches, (mine, theirs), level.masks(some, source, target))), target)
 
     found = _in_chunks(match, len(trust), budget.chunk // 32**2)
     confidence, scale = found.confidence.sqrt() * trust[:, None], affine.scale_of(maps.linear)[:, None]

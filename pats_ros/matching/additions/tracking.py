@@ -30,6 +30,8 @@ _LEAST = 16
 class Prediction(NamedTuple):
     """Local maps at K points, in working pixels."""
 
+    which: NDArray[np.intp]
+    """(K,) their indices among the points that were asked about."""
     source: Points
     target: Points
     linear: Points
@@ -50,7 +52,7 @@ def predict(points: Points, source: WorkingImage, target: WorkingImage, prior: M
         kept[kept] = on_usable(found[kept], target.usable, target.grey.shape[::-1])
     if kept.sum() < _LEAST:
         return None
-    return Prediction(points[kept], found[kept], _local_linear(points[kept], found[kept]))
+    return Prediction(np.flatnonzero(kept), points[kept], found[kept], _local_linear(points[kept], found[kept]))
 
 
 def _same(image: WorkingImage, other: WorkingImage) -> bool:
@@ -70,7 +72,9 @@ def _followed(points: Points, start: WorkingImage, end: WorkingImage) -> Points:
     lit = cv2.addWeighted(end.grey, gain, end.grey, 0, mean0 - gain * mean1)
     here: Any = points[known]
     there, forth, _ = cv2.calcOpticalFlowPyrLK(start.grey, lit, here, here.copy(), maxLevel=4, **_FLOW)
-    again, back, _ = cv2.calcOpticalFlowPyrLK(lit, start.grey, there, there.copy(), maxLevel=4, **_FLOW)
+    # The way back starts at its goal, so it is short: a wrong end does not stay there.
+    flags = cv2.OPTFLOW_USE_INITIAL_FLOW
+    again, back, _ = cv2.calcOpticalFlowPyrLK(lit, start.grey, there, here.copy(), maxLevel=0, flags=flags, **_FLOW)
     good = np.logical_and(forth, back)[:, 0] & (np.linalg.norm(again - here, axis=1) < _ROUND_TRIP)
     good &= ((there > 0) & (there < np.subtract(end.grey.shape[::-1], 1))).all(1)
     result[known[good]] = there[good]

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pats_ros.matching.grids import halved
+
 
 def _convolutions(channels: list[int], kernels: list[int], stride: int = 1, linear_end: bool = False) -> nn.Sequential:
     """Convolutions with ReLU, the first with `stride`. There is no normalisation layer to fold at run time."""
@@ -70,7 +72,7 @@ class Encoder(nn.Module):
     def forward(self, images: Tensor) -> Maps:
         """Encode (B, 1, H, W) images of zero mean and unit variance, H and W multiples of 8."""
         stem = self.stem(_channels_last(images))
-        edges = self.stride4(stem + self.shortcut(_channels_last(functional.avg_pool2d(images, 4))))
+        edges = self.stride4(stem + self.shortcut(_channels_last(halved(halved(images)))))
         texture = self.stride8(edges)
         shapes = self.stride16(texture)
         context = self.stride32(shapes)
