@@ -107,6 +107,7 @@ class Pipeline:
         if self._matcher.preset != settings.preset:
             self._matcher = self._matcher.with_preset(settings.preset)
             self.keyframes.release()
+            prior = None
         matcher, start, pose_seconds = self._matcher, time.perf_counter(), 0.0
 
         def judged(matches: Matches, tracked: bool) -> Result:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from pats_ros.errors import InputError
 from pats_ros.matching import images
+from pats_ros.matching.additions.tracking import is_repeated
 from pats_ros.matching.encoded import Encoded
 from pats_ros.matching.engines.capture import Captured, cuda_recorder, first_that_works
 from pats_ros.matching.engines.precision import choose_device, choose_dtype, reduced, store_reduced, without_tf32
@@ -125,6 +126,8 @@ class Matcher:
         or of a rig's two cameras. `image0` may be either of that pair's images, or the frame after its first.
         """
         first, second = self._prepared(image0, None, "mask0"), self._prepared(image1, None, "mask1")
+        if is_repeated(first.image, second.image, prior):
+            return prior
         with self._running() as run:
             output = track(first, second, prior, run)
             return None if output is None else self._matches(output, first, second, prior.ambiguous)

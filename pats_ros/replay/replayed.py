@@ -102,9 +102,11 @@ class ReplayedPairs:
                 images = result.frames and (result.frames[0].image, result.frames[1].image)
                 matches, self._last_frames = build(MATCHES, matches_fields(result)), result.frames or self._last_frames
                 pair = Pair(max(m.time for m in group.messages), pose, matches, images, result.masks)
-                pair.odometry = self._navigation.odometry(result) if self.mode == "sequence" else ()
+                # A plain run's results bag keeps to the two topics that its readers expect.
+                navigates = self.has_loops and self.mode == "sequence"
+                pair.odometry = self._navigation.odometry(result) if navigates else ()
                 yield pair
-                if self.mode == "sequence":
+                if navigates:
                     yield from self._navigation.loops_after(result, pair.time)
         yield from self._navigation.loops_of_sent_keyframes()
         self._review_pairing()

@@ -107,7 +107,7 @@ def test_features_of_another_preset_are_refused(fast, motorcycle):
 
 
 def test_running_out_of_memory_fails_one_pair_only(fast, motorcycle):
-    hook = fast.network.level3.register_forward_pre_hook(lambda *_: torch.empty(1 << 60, dtype=torch.uint8))
+    hook = fast.network.level3.level.register_forward_pre_hook(lambda *_: torch.empty(1 << 60, dtype=torch.uint8))
     with pytest.raises(MemoryError, match="out of memory"):
         fast.match(*motorcycle[:2])
     hook.remove()

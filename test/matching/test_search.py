@@ -68,7 +68,7 @@ def test_easy_and_hopeless_pairs_stop_early(motorcycle):
     def windows(image0, image1):
         matcher, counts = Matcher(device="cpu", size=384), Counter()
         for name in ("level2", "level3"):
-            level = getattr(matcher.network, name)
+            level = getattr(matcher.network, name).level
             level.register_forward_pre_hook(lambda _, given, name=name: counts.update({name: len(given[0].valid)}))
         matcher.match(image0, image1)
         return counts, matcher.budget

@@ -35,7 +35,7 @@ def written(version=1, value=0.0):
         (lambda path: path.write_bytes(storage.SHIPPED.read_bytes()[:-100]), "corrupt"),
         (lambda path: torch.save({}, path), "not a safetensors file"),
         (lambda path: safetensors.torch.save_file({"x": torch.zeros(1)}, path), "not pats_ros weights"),
-        (written(version=2), "format version 3"),
+        (written(version=3), "format version 3"),
         (written(value=float("nan")), "not finite"),
         (written(), "does not fit"),
     ],

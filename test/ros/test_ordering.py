@@ -22,7 +22,7 @@ class Bench:
         self.keyframes, self.log, self.meanwhile, self._jobs = KeyframeStore(1 << 20), [], [], []
         worker = SimpleNamespace(submit=self._jobs.append, wake=lambda: None)
         parameters = {"shard_index": 0, "shard_count": 1, "keyframe_wait": 0, "rectified": False}
-        self._requests = Requests(node, parameters, self, worker, Health(self.log.append))
+        self._requests = Requests(node, parameters, self, worker, Health(self.log.append), lambda _: None)
         self.store(1, grey=10, sent=1)
         self.store(2, grey=20, sent=2)
 

@@ -55,6 +55,14 @@ def predict(points: Points, source: WorkingImage, target: WorkingImage, prior: M
     return Prediction(np.flatnonzero(kept), points[kept], found[kept], _local_linear(points[kept], found[kept]))
 
 
+def is_repeated(source: WorkingImage, target: WorkingImage, prior: Matches) -> bool:
+    """Whether these are the very images that `prior` is of, as from a frozen camera."""
+    return prior.images is not None and all(
+        now.size == before.size and _same(now, before) and np.array_equal(now.usable, before.usable)  # type: ignore[arg-type]
+        for now, before in zip((source, target), prior.images, strict=True)
+    )
+
+
 def _same(image: WorkingImage, other: WorkingImage) -> bool:
     return image is other or np.array_equal(image.grey, other.grey)
 
