@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import GetParameters
 
 from pats_ros.ros.client import picture, stamped
@@ -131,3 +132,14 @@ def test_the_plain_file_passes_over_a_parents_webcam_and_leaves_it_no_defaults(l
 def test_a_missing_parameter_file_stops_the_launch(tmp_path):
     launch = Launch(tmp_path / "log", "/pats", [*MATCHER, f"params_file:={tmp_path}/absent.yaml"])
     assert launch.process.wait(60) != 0 and "absent.yaml" in launch.output
+
+
+def test_the_line_for_loops_gives_odometry_and_leaves_a_map(launched, tmp_path):
+    manual = (ROOT / "docs" / "loops.md").read_text().replace("\\\n", "").replace("~/", f"{tmp_path}/")
+    arguments = shlex.split(re.search(r"(?m)^ros2 launch (.*)", manual)[1])
+    with launched("/pats", *arguments, "camera_mount:=0.2 0 0.5 0 0.1 0") as rig:
+        odometry = rig.listen("odometry", Odometry)
+        assert_true_pose(second_pose(rig, dict(word.split(":=") for word in arguments[2:])), metric=True)
+        rig.wait(lambda: len(odometry) == 2)
+        rig.status(lambda _, values: int(values["map keyframes"]) > 0 and values["camera mount"] == "camera_mount")
+    assert (tmp_path / "site.map").stat().st_size > 10_000
