@@ -50,6 +50,8 @@ class Budget:
     """The share of the later passes and of level 3's windows that an easy pair gets."""
     tracked_windows: int = 0
     """Level 3 windows of a pair that starts from the last one. With 0, every pair is searched."""
+    sure: float = 0.0
+    """The confidence that a sub-patch needs unless it is the best of its window."""
     adaptive: bool = True
     """Whether a pair gets only the work that it needs. Without, the image sizes fix the shape of every tensor and
     nothing is read back from the device, as an exported graph needs: then there is one full poll, upright."""
@@ -62,7 +64,7 @@ _FIRST, _FULL = Poll((0, 2), 500, 768), Poll((0, 1, 2, 3, 4), 1000, 2048)
 PRESETS = {
     "fast": Budget(448, _GLANCE, _GLANCE, (10, 10), False, 240, 1000, 0.2, 4, 0, 0.1, 1.0, 176),
     "accurate": Budget(640, _FIRST, _FULL, (48, 56, 56), True, 1150, 3000, 0.2, 8, 4, 0.2, 0.5, 640),
-    "dense": Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05),
+    "dense": Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05, sure=0.45),
 }
 
 

@@ -51,11 +51,10 @@ class Search:
     """Afterwards, if the budget is not adaptive: those of the poll."""
 
     def __post_init__(self) -> None:
-        if (
-            not self.network.config.passes
-        ):  # Every patch that level 1 places gets a window, and every cell its 16 matches.
+        if not self.network.config.passes:
+            # Every patch that level 1 places gets a window, and every cell its 16 matches.
             self.budget = replace(
-                self.budget, windows=(1 << 20,), closeup=False, fine_windows=None, matches=None, easy_share=1.0
+                self.budget, windows=(1 << 20,), closeup=False, fine_windows=None, matches=None, easy_share=1, sure=0
             )
 
     def match(self, view0: Features, view1: Features) -> Output | None:

@@ -154,10 +154,14 @@ def subdivide(
     result = Output(
         found.source.flatten(0, 1), found.target.flatten(0, 1), confidence.flatten(), (scale * found.gamma).flatten()
     )
-    if budget.matches is None:
+    if budget.matches is None and not budget.sure:
         return result
-    worth = (confidence * distinctness(found.confidence, scale) * (confidence >= budget.min_confidence)).flatten()
-    worth, best = worth.topk(min(budget.matches, len(worth)))
+    # A doubtful window keeps its best sub-patch, so that it is still covered but cannot outvote the sure ones.
+    added = distinctness(found.confidence, scale)
+    kept = (confidence >= budget.min_confidence) & ((confidence >= budget.sure) | (added == 1))
+    if budget.matches is None:
+        return result._replace(confidence=result.confidence * kept.flatten())
+    worth, best = (confidence * added * kept).flatten().topk(min(budget.matches, kept.numel()))
     return Output(result.points0[best], result.points1[best], result.confidence[best] * (worth > 0), result.scale[best])
 
 

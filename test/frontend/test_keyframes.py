@@ -122,3 +122,29 @@ def test_revisions_count_each_sending_of_an_id_across_evictions_and_refusals():
     assert (store.arrival(1).revision, store.arrival(1).sent) == (2, 7)
     store.add(frame(1), sent=8)
     assert [(store.arrival(number).revision, store.arrival(number).sent) for number in (1, 2)] == [(3, 8), (1, 6)]
+
+
+def test_releasing_frees_every_feature_and_keeps_every_image():
+    store = KeyframeStore(2_000_000)
+    for number in range(2):
+        store.add(frame(number))
+    images, used = store.nbytes, [use(store, number) for number in range(2)]
+    store.release()
+    assert store.nbytes == images and len(store) == 2 and not any(each.computed_bytes for each in used)
+
+
+def test_a_long_frame_id_counts_towards_the_bound():
+    store = KeyframeStore(350_000)
+    for number in range(3):
+        store.add(Frame(np.zeros((2, 2), np.uint8), id=number, frame_id="x" * 150_000))
+    assert len(store) == 2
+
+
+def test_an_id_that_has_come_back_is_not_forgotten_with_the_lost_ones(monkeypatch):
+    monkeypatch.setattr(keyframes, "REMEMBERED", 2)
+    store = KeyframeStore(350_000)
+    store.refuse(0, "broken")
+    store.add(frame(0))
+    for number in (1, 2, 3):
+        store.refuse(number, "broken")
+    assert store.arrival(0).revision == 2 and not store.knows(1)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pats_ros import estimate_pose
-from pats_ros.geometry import Gates, PoseKind, StereoDepth, pose_error
+from pats_ros.geometry import Gates, PoseKind, StereoDepth, depth_checks, metric, pose_error, solvers
 from support import room
 from support.pictured import SIZE, moved_points, pictured, view
 from support.room import CAMERA
@@ -64,6 +64,7 @@ def test_a_slight_disagreement_widens_the_covariance(gain):
     result, exact = found(depth0=DEPTH0 * gain, depth1=DEPTH1), found(depth0=DEPTH0, depth1=DEPTH1)
     along = [TRUTH[:3, 3] @ each.covariance[:3, :3] @ TRUTH[:3, 3] for each in (result, exact)]
     assert result.kind == PoseKind.METRIC and covered(result) and along[0] > 4 * along[1]
+    assert np.sqrt(along[0] - along[1]) == pytest.approx(0.06 * TRUTH[:3, 3] @ TRUTH[:3, 3], rel=0.25)
 
 
 @pytest.mark.parametrize(("gain", "shift"), [(1, 15), (1, -40), (0.75, 8), (1.12, 0), (-1, 0)])
@@ -105,12 +106,35 @@ def test_matches_without_a_depth_still_pin_the_rotation_down():
     assert whole.evidence.uncertainty < 0.7 * alone.evidence.uncertainty
 
 
+def test_a_registration_check_that_is_off_names_nothing_and_one_that_doubts_widens_the_covariance(monkeypatch):
+    plain, doubt = estimate_pose(observe(), PINHOLE, depth0=HILLS), np.array([0, 0.5, 0, 0, 0, 0])
+    monkeypatch.setattr(depth_checks, "registration", lambda *_: [doubt])
+    assert estimate_pose(observe(), PINHOLE, depth0=HILLS).covariance[1, 1] > 0.25 > plain.covariance[1, 1]
+    monkeypatch.setattr(depth_checks, "registration", lambda *_: "shifted")
+    assert estimate_pose(observe(), PINHOLE, depth0=HILLS, gates=Gates(check_depth=False)).kind == PoseKind.METRIC
+
+
+def test_only_a_guess_that_leads_to_the_matches_saves_the_search(monkeypatch):
+    searches, search = [], solvers.absolute
+    monkeypatch.setattr(solvers, "absolute", lambda *given: searches.append(1) or search(*given))
+    for outliers, expected in ((0.05, 0), (0.4, 1)):
+        result = estimate_pose(observe(outliers=outliers), PINHOLE, depth0=HILLS, guess=MOTION)
+        assert len(searches) == expected and errors(result.pose_1_in_0, MOTION).distance < 0.01
+
+
+@pytest.mark.parametrize("start", [None, pose(translation=(3, 0, 0))], ids=["none", "far off"])
+def test_depth_that_no_pose_fits_gives_no_scale(monkeypatch, start):
+    monkeypatch.setattr(metric, "_start", lambda *_: start)
+    assert_named(estimate_pose(observe(), PINHOLE, depth0=HILLS), "the depth does not agree with the matches")
+
+
 def test_the_covariance_scales_with_the_scene():
     motion = MOTION.copy()
     motion[:3, 3] *= 10
     far = estimate_pose(observe(motion, surface=lambda rays: 10 * hills(rays)), PINHOLE, depth0=10 * HILLS)
     near = estimate_pose(observe(), PINHOLE, depth0=HILLS)
     np.testing.assert_allclose(np.diag(far.covariance) / np.diag(near.covariance), [100] * 3 + [1] * 3, rtol=0.05)
+    assert np.linalg.eigvalsh(near.covariance[:3, :3])[0] > (np.radians(0.1) * 0.9 * np.median(HILLS)) ** 2
 
 
 def stereo(left_to_right=RIG, swapped=False):

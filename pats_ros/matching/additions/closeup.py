@@ -23,6 +23,7 @@ from pats_ros.matching.paper.windows import Picture
 _SHARE = 0.7
 """The share of the zoom, in octaves, that is undone. The rest is a margin for what has not been matched yet."""
 _LEAST, _MOST = 1.2, 2.6
+_MARGIN, _MOST_UNZOOMED = 2.4, 1.7
 
 
 class Closeup(NamedTuple):
@@ -74,7 +75,10 @@ def choose_closeup(so_far: CellMatches, trust: Tensor, source_size: Tensor, targ
     zoom = ((weight * scale.log()).sum() / (total + 2)).exp()  # a few chance matches do not make a zoom
     middle = (weight * (source + (target_size / 2 - target) / zoom)).sum(0) / total
     mean = (weight * source).sum(0) / total
-    reach = (mean - middle).abs() + 1.8 * ((weight * (source - mean) ** 2).sum(0) / total).sqrt()
+    spread = ((weight * (source - mean) ** 2).sum(0) / total).sqrt()
+    reach = (mean - middle).abs() + 1.8 * spread
     gain = torch.minimum(zoom**_SHARE, (source_size / (2 * reach + 1)).amin()).clamp_max(_MOST)
+    compact = (source_size / (2 * _MARGIN * spread + 1)).amin().clamp_max(_MOST_UNZOOMED)
+    middle, gain = torch.where(compact > gain, mean, middle), torch.maximum(compact, gain)
     gain = torch.where(gain < _LEAST, 1.0, gain)
     return Closeup(torch.minimum((middle - source_size / (2 * gain)).clamp_min(0), source_size * (1 - 1 / gain)), gain)

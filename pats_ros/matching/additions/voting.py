@@ -23,15 +23,15 @@ from pats_ros.matching.presets import Budget, Poll
 
 _UPRIGHT = np.eye(2)
 # Votes are measured by their reach: the share of an image's usable 32 px patches that have a trusted one.
-_EASY = 0.2
+_EASY = 0.28
 """More votes would change little."""
-_CONVINCING = 0.08
+_CONVINCING = 0.14
 """Chance does not get this far, so no other turn or tilt need be tried."""
 _REPETITIVE = (0.36, 0.5)
 """Weak and convincing votes that are less distinct than this lie on a pattern, which may fit at other turns too."""
 PROBE_STEPS = (0, 2, 4)
 _PROBE_QUERIES, _PROBE_VOTES = 160, 256
-_PROMISING, _CLEAR = 5.0, 30.0
+_PROMISING, _CLEAR = 2.5, 30.0
 """Sums of a probe's probabilities: one that deserves a poll at full size, and one that ends the probing."""
 _RIVAL = 0.4
 """The share of the best score that keeps another turn in the running."""

@@ -45,7 +45,7 @@ def test_before_any_step_a_target_patch_draws_in_proportion_to_its_area():
     np.testing.assert_allclose(torch.cat([plan[0, 0], lost[0]]), [0.125, 0.625, 0.25])
 
 
-def test_one_step_is_one_of_sinkhorns_own():
+def test_the_first_steps_are_sinkhorns_own():
     scores, dustbin, areas = problem(1)
     sources, targets = scores.shape[1:]
     kernel = np.exp(np.block([[scores[0].numpy(), dustbin.numpy().T], [np.zeros(targets), np.log(targets)]]))
@@ -53,6 +53,9 @@ def test_one_step_is_one_of_sinkhorns_own():
     columns = demand / (supply / (kernel @ np.r_[areas[0], 1]) @ kernel)
     expected = (supply / (kernel @ columns))[:, None] * kernel * columns
     np.testing.assert_allclose(sinkhorn(scores, dustbin, areas, 1)[0][0], expected[:-1, :-1], atol=1e-10)
+    columns = demand / (supply / (kernel @ columns) @ kernel)
+    expected = (supply / (kernel @ columns))[:, None] * kernel * columns
+    np.testing.assert_allclose(sinkhorn(scores, dustbin, areas, 2)[0][0], expected[:-1, :-1], atol=1e-10)
 
 
 def test_extreme_scores_in_half_precision_give_a_finite_fp32_plan():
