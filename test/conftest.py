@@ -1,3 +1,4 @@
+import os
 from importlib.util import find_spec
 
 
@@ -6,4 +7,7 @@ def pytest_configure():
     if find_spec("rclpy"):
         from pats_ros.ros.local import isolate
 
+        inherited = int(os.environ.get("ROS_DOMAIN_ID") or 0)
         isolate()
+        if worker := os.environ.get("PYTEST_XDIST_WORKER"):  # Each on another, counted on from their parent's.
+            os.environ["ROS_DOMAIN_ID"] = str((inherited + int(worker.removeprefix("gw"))) % 100 + 1)

@@ -21,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, required=True, metavar="DIR", help="the run's folder; an earlier run resumes"
     )
     parser.add_argument("--labels", type=Path, metavar="DIR", help="where --views' labels are kept; default: in --out")
-    parser.add_argument("--config", default="finetune", help="finetune (default), shipped, paper, or a YAML file")
+    parser.add_argument(
+        "--config", default="finetune", help="finetune (default), shipped, descriptors, paper, or a file"
+    )
     parser.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="change a setting, such as level2.steps=500"
     )

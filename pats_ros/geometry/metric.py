@@ -79,6 +79,7 @@ def solve(matches: Rays, sources: dict[int, DepthSource], gates: Gates, guess: F
             return pull
         doubts += pull
     scene_depth = float(1 / np.median(placed.depths.value))
+    fit = replace(fit, share=float(inliers.mean()))
     return Solution(PoseKind.METRIC, fit.pose, covariance.of_metric(fit, scene_depth, doubts), metric_inliers=count)
 
 

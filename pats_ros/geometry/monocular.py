@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,6 +85,7 @@ def _direction(ranked: list[Floats], matches: Rays, threshold: float) -> Solutio
         return None
     free = covariance.free_directions(start)
     fit = refine(start, lambda pose: residuals.epipolar(pose, near)[:, None], near.weights(), free, threshold)
+    fit = replace(fit, share=agreeing(fit.pose, matches, threshold) / len(matches))
     fit.pose[:3, 3] /= np.linalg.norm(fit.pose[:3, 3])
     rivals = [
         pose for pose in others if _apart(fit.pose, pose) > _SAME and not _beats(fit.pose, pose, matches, threshold)

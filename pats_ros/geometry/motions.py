@@ -15,7 +15,7 @@ from pats_ros.geometry import monocular, residuals
 from pats_ros.geometry.arrays import Floats, Mask, lengths
 from pats_ros.geometry.conventions import pose_error
 from pats_ros.geometry.gates import Refusal
-from pats_ros.geometry.pictures import compare, interpolated_flow, likeness_in_place
+from pats_ros.geometry.pictures import compare, interpolated_flow, likeness_in_place, more_than_shading
 from pats_ros.geometry.pose import PoseKind, RelativePose
 from pats_ros.geometry.problem import NEAR, Problem
 from pats_ros.geometry.repetition import common_plane
@@ -172,9 +172,9 @@ def _uncontested(problem: Problem, result: RelativePose, still: Mask | None = No
     if not dominance or result.candidate is None:
         return result
     moved, stayed = _area(problem, inliers), 0.0 if still is None else _area(problem, still)
-    unmoved, cornered = compare(first, second).same, 0.0
+    unmoved, cornered = compare(first, second).same & more_than_shading(first, second), 0.0
     if unmoved.mean() > _NOTICEABLE:
-        unmoved &= ~compare(first, second, interpolated_flow(first, *problem.shares[:, inliers])).same
+        unmoved &= ~compare(first, second, interpolated_flow(first, *problem.shares[:, _moving(problem, inliers)])).same
         unmoved &= ~_adjoining(unmoved, ~(first.usable & second.usable))
         cornered = float(np.mean(unmoved & first.corners()))
     stayed = max(stayed, cornered)
@@ -182,6 +182,13 @@ def _uncontested(problem: Problem, result: RelativePose, still: Mask | None = No
     if moved < dominance * stayed or (background and _like_a_passer_by(problem, result.candidate, inliers)):
         return result.refused(*_two_motions(problem, moved, max(stayed, float(unmoved.mean()))))
     return result
+
+
+def _moving(problem: Problem, inliers: Mask) -> Mask:
+    """The inliers, less those that stayed in place if a gap parts them from the rest. A far scene leaves no gap."""
+    steps = lengths(problem.steps)
+    stayed, between = inliers & (steps < _IN_PLACE), inliers & (steps >= _IN_PLACE) & (steps < NEAR / 2)
+    return inliers & ~stayed if between.sum() < stayed.sum() < inliers.sum() else inliers
 
 
 def _adjoining(cells: Mask, masked: Mask) -> Mask:

@@ -124,6 +124,12 @@ def compare(first: Sketch, second: Sketch, flow: Plane | None = None) -> Likenes
     return Likeness(fine, coarse, usable & (variance > _FAINT**2), substantial)
 
 
+def more_than_shading(first: Sketch, second: Sketch) -> Mask:
+    """The cells with an edge, or with the same grey level in both. Any two ramps that slope one way correlate."""
+    detail = first.fine - first.coarse
+    return np.asarray((_covariances(detail, detail) > _FAINT**2) | (np.abs(_means(first.fine - second.fine)) < _FAINT))
+
+
 def coarse_likeness(first: Sketch, second: Sketch) -> Plane:
     """`compare(first, second).coarse` alone, at half the cost."""
     return _correlation(first.coarse, second.coarse, _MOST_NOISE / 3)[0]
@@ -158,7 +164,7 @@ def slopes(plane: Plane) -> tuple[Plane, Plane]:
     return cv2.Sobel(plane, -1, 1, 0, ksize=1, scale=0.5), cv2.Sobel(plane, -1, 0, 1, ksize=1, scale=0.5)
 
 
-def structure(plane: Plane, average: Callable[[Plane], Plane]) -> tuple[Plane, Plane]:
+def structure(plane: Plane, average: Callable[[Plane], Any]) -> tuple[Plane, Plane]:
     """The average squared slope in the direction in which it is least, and in both directions together."""
     dx, dy = slopes(plane)
     xx, xy, yy = (average(each) for each in (dx * dx, dx * dy, dy * dy))

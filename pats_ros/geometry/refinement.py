@@ -27,6 +27,8 @@ class Fit:
     """6x6 over ROS's (dt, dr), for independent errors of one pixel. Singular along what the residuals do not see."""
     noise: float
     """VGA pixels: the root mean square of one residual."""
+    share: float = 1.0
+    """Of the pair's matches, those that agree with the pose."""
 
 
 def moved(pose: Floats, step: Floats) -> Floats:

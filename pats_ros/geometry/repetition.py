@@ -8,7 +8,7 @@ import numpy as np
 from pats_ros.geometry import residuals
 from pats_ros.geometry.arrays import Floats, homogeneous
 from pats_ros.geometry.gates import Refusal
-from pats_ros.geometry.pictures import Plane
+from pats_ros.geometry.pictures import Plane, structure
 from pats_ros.geometry.pose import RelativePose
 from pats_ros.geometry.problem import Problem
 from pats_ros.geometry.rays import Rays
@@ -19,6 +19,7 @@ _FLAT = 0.85  # The share of the inliers on one plane, above which the others ca
 _SIDE, _PATCH = 112, 48  # Pixels of the plane as seen from above, and of the part that is looked for.
 _REACH = 2.2  # Half of that view, in standard deviations of the inliers.
 _AS_GOOD = 0.85  # Of the correlation that the matches reach.
+_ROUND = 0.15  # The share of the squared slopes in their weakest direction, up to a half.
 _VALLEY = 0.6  # Of the same. Another fit lies beyond a dip to this; a ridge along an edge does not.
 
 
@@ -42,11 +43,14 @@ def repetition(problem: Problem, result: RelativePose) -> Refusal | None:
     around = np.s_[margin - 2 : margin + 3, margin - 2 : margin + 3]
     matched = max(float(scores[around].max()), 0.5)
     labels = cv2.connectedComponents((scores > _VALLEY * matched).astype(np.uint8))[1]
-    rival = scores[~np.isin(labels, labels[around])].max(initial=0)
-    for turns in (1, 2):
-        turned = np.ascontiguousarray(np.rot90(patch, turns))
-        rival = max(rival, cv2.matchTemplate(second, turned, cv2.TM_CCOEFF_NORMED).max())
-    if rival < _AS_GOOD * matched or patch.std() < 0.5:
+    shifted = len(np.setdiff1d(labels[scores > _AS_GOOD * matched], labels[around]))
+    turned = [np.ascontiguousarray(np.rot90(patch, turns)) for turns in (1, 2)]
+    fits_turned = (
+        max(cv2.matchTemplate(second, each, cv2.TM_CCOEFF_NORMED).max() for each in turned) > _AS_GOOD * matched
+    )
+    # One straight edge fits the next, as a door's two do. Only stripes have more.
+    least, total = structure(patch, np.mean)
+    if patch.std() < 0.5 or not (shifted > 1 or (least > _ROUND * total and (shifted or fits_turned))):
         return None
     return Status.AMBIGUOUS, "ambiguous: the scene is flat and repeats itself, as tiles do (check_repetition)"
 

@@ -148,8 +148,10 @@ class Matcher:
     def warm_up(self) -> None:
         """Match and track a pair of VGA images, so that the first real pair does not pay for choosing kernels."""
         blots = cv2.resize(np.random.default_rng(0).integers(0, 256, (80, 107), np.uint8), (640, 480))
-        image = self.prepare(blots)
-        self.track(image, image, self._search(image, image, lambda _: None))
+        thorough = copy.copy(self)  # These images are so easy that they would skip two levels.
+        thorough.budget = replace(self.budget, enough_votes=0)
+        image, moved = thorough.prepare(blots), thorough.prepare(np.roll(blots, 2, 1))
+        thorough.track(image, moved, Matcher._search(thorough, image, image, lambda _: None))
 
     def _prepared(self, image: Image | Encoded, mask: Image | None, name: str) -> Encoded:
         if not isinstance(image, Encoded):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import torch
 from torch import nn
+from torch.nn import functional
 
 from pats_ros.matching.coarse import CoarseLevel
 from pats_ros.matching.config import ModelConfig
@@ -18,6 +20,8 @@ class Network(nn.Module):
 
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
+        self.spread = 1.0
+        """The standard deviation of its descriptors, up to 1. A lead in similarity is judged against it."""
         self.config = config
         self.encoder = Encoder(config.encoder_widths)
         self.level1 = CoarseLevel(config, self.encoder.patch_width)
@@ -28,3 +32,12 @@ class Network(nn.Module):
         """All that depends on one image alone."""
         steps = budget.first_poll.steps if self.config.votes else (0,)
         return encode_picture(self.encoder, picture, steps)
+
+    @torch.no_grad()
+    def measure_spread(self) -> None:
+        """Set `spread`, on a pattern of blots of three sizes. The weights must be on the CPU, in fp32."""
+        noise = torch.Generator().manual_seed(0)
+        blots = [torch.randn(1, 1, side, side, generator=noise) for side in (4, 12, 36)]
+        image = torch.stack([functional.interpolate(each, (128, 128), mode="bilinear") for each in blots]).sum(0)
+        descriptors = functional.normalize(self.encoder(image).fused)
+        self.spread = float(descriptors.var((2, 3)).sum().sqrt().clamp_min(0.1))

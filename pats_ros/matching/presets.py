@@ -1,4 +1,4 @@
-"""Named budgets. Every preset runs the same three levels with the same weights."""
+"""Named budgets. Every preset runs the same network with the same weights."""
 
 from __future__ import annotations
 
@@ -47,11 +47,13 @@ class Budget:
     least_priority: float
     """What a level 2 window must promise to be worth its time."""
     easy_share: float = 1.0
-    """The share of the later passes and of level 3's windows that an easy pair gets."""
+    """The share of the first pass that an easy pair gets. Later steps are cut by less, and after a zoom not at all."""
     tracked_windows: int = 0
     """Level 3 windows of a pair that starts from the last one. With 0, every pair is searched."""
     sure: float = 0.0
     """The confidence that a sub-patch needs unless it is the best of its window."""
+    enough_votes: int = 0
+    """With so many voted cells, an easy pair skips levels 1 and 2. With 0, none does."""
     adaptive: bool = True
     """Whether a pair gets only the work that it needs. Without, the image sizes fix the shape of every tensor and
     nothing is read back from the device, as an exported graph needs: then there is one full poll, upright."""
@@ -59,12 +61,14 @@ class Budget:
     """Pixels of windows that go through the network together. Bounds memory, and leaves the result alone."""
 
 
-_GLANCE = Poll((0, 2), 256, 320)
-_FIRST, _FULL = Poll((0, 2), 500, 768), Poll((0, 1, 2, 3, 4), 1000, 2048)
+_GLANCE, _FIRST, _FULL = Poll((0, 2), 360, 448), Poll((0, 2), 500, 768), Poll((0, 1, 2, 3, 4), 1000, 2048)
+_FAST = Budget(448, _GLANCE, _GLANCE, (10, 10), False, 224, 1000, 0.2, 4, 0, 0.1)
+_ACCURATE = Budget(640, _FIRST, _FULL, (48, 56, 56), True, 1150, 3000, 0.2, 8, 4, 0.2)
+_DENSE = Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05)
 PRESETS = {
-    "fast": Budget(448, _GLANCE, _GLANCE, (10, 10), False, 240, 1000, 0.2, 4, 0, 0.1, 1.0, 176),
-    "accurate": Budget(640, _FIRST, _FULL, (48, 56, 56), True, 1150, 3000, 0.2, 8, 4, 0.2, 0.5, 640),
-    "dense": Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05, sure=0.45),
+    "fast": replace(_FAST, tracked_windows=176, enough_votes=95),
+    "accurate": replace(_ACCURATE, tracked_windows=640, easy_share=0.25),
+    "dense": replace(_DENSE, sure=0.45),
 }
 
 

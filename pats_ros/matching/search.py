@@ -13,14 +13,16 @@ from pats_ros.matching.additions.closeup import Closeup
 from pats_ros.matching.additions.consensus import Votes
 from pats_ros.matching.additions.orientation import Oriented, orient, wants_reversing
 from pats_ros.matching.additions.passes import Agenda, Offer
+from pats_ros.matching.additions.shortcut import filled, voted_cells
 from pats_ros.matching.additions.tracking import predict
-from pats_ros.matching.additions.voting import Election
+from pats_ros.matching.additions.voting import Election, Hypothesis
 from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.encoded import Encoded
 from pats_ros.matching.engines.runner import Runner, eagerly
 from pats_ros.matching.features import CELL, Features
 from pats_ros.matching.matches import Matches
 from pats_ros.matching.network import Network
+from pats_ros.matching.paper.subdivision import CellMatches
 from pats_ros.matching.presets import Budget
 from pats_ros.matching.steps import Output, Progress
 
@@ -30,8 +32,8 @@ _HOPE = 0.1
 """Trusted cells for each window of the first pass, below which a pair is given up."""
 _AS_GOOD = 0.6
 """A second turn that matches this share of what the best one does makes the pair ambiguous."""
-_TRACKED_TRUST, _CONFIRMED = 0.85, 0.6
-"""What stands in for level 2's confidence in a cell that the flow followed, and the confidence that confirms one."""
+_UNCHECKED_TRUST, _CONFIRMED = 0.85, 0.6
+"""What stands in for level 2's confidence where the flow or the votes place a cell, and what then confirms one."""
 _STILL_TRACKED = 0.45
 """The share of its windows that tracking must confirm."""
 
@@ -54,7 +56,14 @@ class Search:
         if not self.network.config.passes:
             # Every patch that level 1 places gets a window, and every cell its 16 matches.
             self.budget = replace(
-                self.budget, windows=(1 << 20,), closeup=False, fine_windows=None, matches=None, easy_share=1, sure=0
+                self.budget,
+                windows=(1 << 20,),
+                closeup=False,
+                fine_windows=None,
+                matches=None,
+                easy_share=1,
+                sure=0,
+                enough_votes=0,
             )
 
     def match(self, view0: Features, view1: Features) -> Output | None:
@@ -63,6 +72,8 @@ class Search:
         hypotheses = Election(network, view0, view1, budget, self.run).hypotheses() if network.config.votes else []
         self.figures = hypotheses[0].figures if hypotheses else None
         self.done("votes")
+        if len(hypotheses) == 1 and (output := self._shortcut(view0, view1, hypotheses[0])) is not None:
+            return output
         starts = [self._first_level(view0, view1._replace(patches=each.patches1), each.votes) for each in hypotheses]
         starts = starts or [self._first_level(view0, view1, None)]
         self.done("level 1")
@@ -70,23 +81,44 @@ class Search:
             pair, agenda = starts[0]
             return steps.in_given_order(steps.as_output(agenda.proposed, agenda.promise), None, pair.reversed)
 
-        progress = self._best_start(starts)
-        if progress is None:
+        easy = budget.adaptive and any(each.easy for each in hypotheses[:1])
+        if (progress := self._best_start(starts, budget.easy_share if easy else 1.0)) is None:
             return None
         self.ambiguous |= any(each.repeats for each in hypotheses[:1])
-        share = budget.easy_share if budget.adaptive and hypotheses and hypotheses[0].easy else 1.0
-        progress, closeup = self._later_passes(progress, share)
-        trust, reverse = self.run(steps.trust_in, network, progress.so_far), progress.pair.reversed
+        progress, closeup = self._look_closer(progress, hard=not easy)
+        share = budget.easy_share if easy and closeup is None else 1.0
+        for index in range(1, len(budget.windows)):
+            progress = self._pass(progress, self.run(steps.next_offer, progress), index, share ** (2 / 3))
+        pair, so_far, trust = progress.pair, progress.so_far, self.run(steps.trust_in, network, progress.so_far)
         self.done("level 2")
         if network.config.levels == 2:
-            return steps.in_given_order(steps.as_output(progress.so_far.maps, trust), closeup, reverse)
+            return steps.in_given_order(steps.as_output(so_far.maps, trust), closeup, pair.reversed)
+        if pair.votes is not None and closeup is None and network.config.passes:
+            so_far, trust = self.run(filled, pair, so_far, trust)
+        return self._third_level(pair, so_far, trust, share ** (1 / 3), closeup)
 
-        most = round(share**0.25 * (budget.fine_windows or trust.numel()))
-        if not (count := self._needed(trust >= budget.min_confidence, most, _FINE_STEP)):
+    def _shortcut(self, view0: Features, view1: Features, voted: Hypothesis) -> Output | None:
+        """Level 3 straight from the votes, if they are enough."""
+        network, budget, votes = self.network, self.budget, voted.votes
+        if not (budget.enough_votes and budget.adaptive and network.config.levels == 3) or voted.repeats:
             return None
-        output = self.run(steps.third_level, network, progress, trust, count, budget)
+        reverse = network.config.wider_source and bool(wants_reversing(votes.maps.linear, votes.logit.sigmoid()))
+        so_far = self.run(voted_cells, pair := orient(view0, view1, votes, reverse))
+        if (so_far.confidence > 0.5).sum() < budget.enough_votes:
+            return None
+        self.done("level 1")
+        self.done("level 2")
+        return self._third_level(pair, so_far, _UNCHECKED_TRUST * so_far.confidence, 1.0, None)
+
+    def _third_level(
+        self, pair: Oriented, so_far: CellMatches, trust: Tensor, share: float, closeup: Closeup | None
+    ) -> Output | None:
+        most = round(share * (self.budget.fine_windows or trust.numel()))
+        if not (count := self._needed(trust >= self.budget.min_confidence, most, _FINE_STEP)):
+            return None
+        output = self.run(steps.third_level, self.network, pair, so_far, trust, count, self.budget)
         self.done("level 3")
-        return steps.in_given_order(output, closeup, reverse)
+        return steps.in_given_order(output, closeup, pair.reversed)
 
     def _first_level(self, view0: Features, view1: Features, votes: Votes | None) -> tuple[Oriented, Agenda]:
         """Level 1, from the wider view. Without votes, a run each way must say which that is."""
@@ -103,9 +135,9 @@ class Search:
         linear = torch.cat([forth.proposed.linear, affine.inverse(back.proposed.linear)])
         return level(wants_reversing(linear, torch.cat([forth.promise.flatten(), back.promise.flatten()])))
 
-    def _best_start(self, starts: list[tuple[Oriented, Agenda]]) -> Progress | None:
+    def _best_start(self, starts: list[tuple[Oriented, Agenda]], share: float) -> Progress | None:
         """Level 2's first pass, for each turn that is in the running. What it matches decides between them."""
-        tried = [self._pass(*self.run(steps.begin_second_level, self.network, *start), 0, 1.0) for start in starts]
+        tried = [self._pass(*self.run(steps.begin_second_level, self.network, *start), 0, share) for start in starts]
         if not self.budget.adaptive:
             return tried[0]
         matched = [float(self.run(steps.trust_in, self.network, each.so_far).square().sum()) for each in tried]
@@ -113,19 +145,16 @@ class Search:
         self.ambiguous = len(matched) > 1 and min(matched) > _AS_GOOD * best
         return (
             tried[matched.index(best)]
-            if best >= _HOPE * min(self.budget.windows[0], starts[0][1].promise.numel())
+            if best >= _HOPE * min(share * self.budget.windows[0], starts[0][1].promise.numel())
             else None
         )
 
-    def _later_passes(self, progress: Progress, share: float) -> tuple[Progress, Closeup | None]:
-        network, budget, closeup = self.network, self.budget, None
-        if budget.closeup and len(budget.windows) > 1:
-            closeup = self.run(steps.plan_closeup, network, progress)
-            if not budget.adaptive or closeup.gain > 1:
-                progress, share = self.run(steps.look_closer, network, progress, closeup), share**0.5
-        for index in range(1, len(budget.windows)):
-            progress = self._pass(progress, self.run(steps.next_offer, progress), index, share)
-        return progress, closeup
+    def _look_closer(self, progress: Progress, hard: bool) -> tuple[Progress, Closeup | None]:
+        if self.budget.closeup and len(self.budget.windows) > 1:
+            closeup = self.run(steps.plan_closeup, self.network, progress, hard)
+            if not self.budget.adaptive or closeup.gain > 1:
+                return self.run(steps.look_closer, self.network, progress, closeup), closeup
+        return progress, None
 
     def _pass(self, progress: Progress, offer: Offer, index: int, share: float) -> Progress:
         budget = self.budget
@@ -151,7 +180,7 @@ def track(first: Encoded, second: Encoded, prior: Matches, run: Runner = eagerly
     count = min(budget.tracked_windows, max(len(predicted.which) // 16 * 16, 1))
     which, *parts = (torch.from_numpy(part[:count]).to(first.picture.atlas.device) for part in predicted)
     maps, described = LocalMaps(*parts), first.corner_windows[which] if prior.images[0] is first.image else None
-    trust = torch.full_like(maps.source[:, 0], _TRACKED_TRUST)
+    trust = torch.full_like(maps.source[:, 0], _UNCHECKED_TRUST)
     output = run(steps.subdivide, first.network, first.picture, second.picture, maps, trust, budget, described)
     found = torch.floor((output.points0[output.confidence > _CONFIRMED] + 0.5) / CELL).long()
     return output if len((found[:, 0] * 4096 + found[:, 1]).unique()) >= _STILL_TRACKED * wanted else None

@@ -90,10 +90,10 @@ def trust_in(network: Network, so_far: CellMatches) -> Tensor:
     return reliability(so_far) if network.config.support else so_far.confidence
 
 
-def plan_closeup(network: Network, progress: Progress) -> Closeup:
+def plan_closeup(network: Network, progress: Progress, hard: bool) -> Closeup:
     """The part of the source that the target shows."""
-    pair = progress.pair
-    return choose_closeup(progress.so_far, trust_in(network, progress.so_far), pair.source.size, pair.target.size)
+    pair, so_far = progress.pair, progress.so_far
+    return choose_closeup(so_far, trust_in(network, so_far), pair.source.size, pair.target.size, hard)
 
 
 def look_closer(network: Network, progress: Progress, closeup: Closeup) -> Progress:
@@ -112,9 +112,10 @@ def look_closer(network: Network, progress: Progress, closeup: Closeup) -> Progr
     )
 
 
-def third_level(network: Network, progress: Progress, trust: Tensor, count: int, budget: Budget) -> Output:
+def third_level(
+    network: Network, pair: Oriented, so_far: CellMatches, trust: Tensor, count: int, budget: Budget
+) -> Output:
     """Level 3: subdivide the `count` best cells."""
-    pair, so_far = progress.pair, progress.so_far
     promise = trust * cornerness(page_of(pair.source, 0)[0, 0]) if network.config.corners else trust
     chosen = best_spread(promise, count, (0.3, 0.6))
     maps = so_far.maps.take(chosen)

@@ -73,4 +73,5 @@ def load_network(path: Path) -> Network:
         network.load_state_dict(tensors)
     except (InputError, RuntimeError) as error:
         raise WeightsError(f"{path} does not fit its configuration: {' '.join(str(error).split())[:200]}") from error
+    network.measure_spread()
     return network

@@ -162,7 +162,11 @@ def test_depth_may_be_coarse_noisy_and_mostly_missing():
 
 @pytest.mark.parametrize(
     ("depth", "cause"),
-    [(0 * DEPTH, "have a depth"), (DEPTH[::-1, ::-1] ** 2, "view 0's depth is mirrored"), (np.ones_like(DEPTH), "agree")],
+    [
+        (0 * DEPTH, "have a depth"),
+        (DEPTH[::-1, ::-1] ** 2, "view 0's depth is mirrored"),
+        (np.ones_like(DEPTH), "agree"),
+    ],
 )
 def test_useless_depth_leaves_a_direction_and_says_why(depth, cause):
     result = estimate_pose(observe(), PINHOLE, depth0=depth)

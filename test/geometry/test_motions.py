@@ -129,3 +129,21 @@ def test_two_things_that_both_move_need_no_pictures(column, status):
     matches = as_matches(*(np.concatenate([getattr(each, name) for each in parts]) for name in ("points0", "points1")))
     assert estimate_pose(matches, PINHOLE).status == status
     assert errors(estimate_pose(matches, PINHOLE, gates=Gates(min_dominance=0)).pose_1_in_0, MOTION).direction < 2
+
+
+def test_a_few_matches_on_a_nearly_blank_background_do_not_pass_for_a_far_scene():
+    background = np.where(X < 0.1, HERE, 90).astype(np.uint8)
+    images = passing(background, 0.6, [0.1, 0.2], np.random.default_rng(0))
+    points = np.where(on((X > 0.1) & (X < 0.7)), POINTS + np.array([48, 0]), np.nan)
+    edge = np.flatnonzero(on(X < 0.1)[:, 0])[::8]
+    points[edge] = POINTS[edge]
+    assert estimate_pose(pictured(*images, points), CAMERA).status == Status.TWO_MOTIONS
+
+
+def test_shading_that_slopes_alike_in_two_views_has_not_stayed_in_place():
+    def wall(image, gain):
+        return np.where(X < 0.3, gain * (60 + 150 * Y), image).astype(np.uint8)
+
+    points = np.where(on(X > 0.45), moved_points(x=0.3), np.nan)
+    matches = pictured(wall(HERE, 1.0), wall(view(x=0.3)[0], 0.85), points)
+    assert estimate_pose(matches, CAMERA).accepted

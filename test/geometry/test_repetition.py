@@ -49,3 +49,12 @@ def test_a_camera_may_stand_on_tiles():
 def test_matches_that_the_matcher_calls_ambiguous_are_refused():
     result = estimate_pose(replace(observe(), ambiguous=True)[:700], PINHOLE)
     assert result.status == Status.AMBIGUOUS and "another turn" in result.reason
+
+
+@pytest.mark.parametrize(("edges", "accepted"), [([385, 440], True), (range(5, 800, 40), False)], ids=["two", "many"])
+def test_two_straight_edges_are_no_pattern_and_stripes_are(edges, accepted):
+    steps = np.zeros(STAINS.shape[1])
+    for edge in edges:
+        steps[edge : edge + 15] = 150
+    paper = (50 + steps + 0.02 * STAINS).astype(np.uint8)
+    assert estimate_pose(floor(paper, pose((0, 0, 10), (0.8, 0, 0))), CAMERA).accepted == accepted

@@ -52,8 +52,9 @@ def test_every_step_that_a_gpu_would_capture_stays_on_the_device(motorcycle):
 
     matcher._run = run
     whole, part = motorcycle[0], np.rot90(motorcycle[0][150:350, 220:520])
-    matcher.track(whole, whole, matcher.match(whole, whole))
+    matcher.track(whole, np.roll(whole, 3, 1), matcher.match(whole, whole))
     matcher.match(whole, part)
+    matcher.match(whole, whole[150:350, 220:520])
     assert {step.__name__ for step in met} >= {
         "encode",
         "poll",
@@ -77,6 +78,16 @@ def test_easy_and_hopeless_pairs_stop_early(motorcycle):
     assert easy["level2"] < 0.85 * sum(budget.windows) and 0 < easy["level3"] < budget.fine_windows
     hopeless, _ = windows(data.astronaut(), data.coffee())
     assert hopeless["level2"] <= 2 * budget.windows[0] and hopeless["level3"] == 0
+
+
+def test_a_pair_with_votes_enough_skips_two_levels_and_matches_as_well(fast, motorcycle):
+    calls, (left, right, disparity) = [], motorcycle
+    hook = fast.network.level1.register_forward_pre_hook(lambda *_: calls.append(1))
+    found = fast.match(left, right)
+    hook.remove()
+    x, y = np.rint(found.points0).astype(int).T
+    errors = np.linalg.norm(found.points1 - found.points0 + np.c_[disparity[y, x], 0 * x], axis=1)
+    assert not calls and len(found) > 900 and np.nanmedian(errors) < 0.5
 
 
 def switched(change):

@@ -1,7 +1,8 @@
 """A closer look at the source when the target shows only a small part of it.
 
 After a zoom of 4 the overlap is some twenty of the source's patches, too few and too coarse to follow its depth. So
-that part is enlarged to fill the source, and the later passes work there. Without a zoom, nothing changes.
+that part is enlarged to fill the source, and the later passes work there. The same helps a hard pair that shares only
+a distant building.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ _SHARE = 0.7
 """The share of the zoom, in octaves, that is undone. The rest is a margin for what has not been matched yet."""
 _LEAST, _MOST = 1.2, 2.6
 _MARGIN, _MOST_UNZOOMED = 2.4, 1.7
+"""Without a zoom: the standard deviations of the matches' positions that stay in view, and the largest gain."""
 
 
 class Closeup(NamedTuple):
@@ -66,8 +68,11 @@ class Closeup(NamedTuple):
         return LocalMaps(here, target, old.linear / self.gain), values.flatten()[nearest].view(rows, columns)
 
 
-def choose_closeup(so_far: CellMatches, trust: Tensor, source_size: Tensor, target_size: Tensor) -> Closeup:
-    """Centre on what the target shows, and enlarge no more than keeps the cells with `trust` (H, W) in view."""
+def choose_closeup(so_far: CellMatches, trust: Tensor, source_size: Tensor, target_size: Tensor, hard: bool) -> Closeup:
+    """Centre on what the target shows, and enlarge no more than keeps the cells with `trust` (H, W) in view.
+
+    A `hard` pair is also enlarged without a zoom, if those cells lie close together.
+    """
     source, target, linear = so_far.maps
     weight = trust.reshape(-1, 1) ** 2
     total = weight.sum() + 1e-3
@@ -78,7 +83,7 @@ def choose_closeup(so_far: CellMatches, trust: Tensor, source_size: Tensor, targ
     spread = ((weight * (source - mean) ** 2).sum(0) / total).sqrt()
     reach = (mean - middle).abs() + 1.8 * spread
     gain = torch.minimum(zoom**_SHARE, (source_size / (2 * reach + 1)).amin()).clamp_max(_MOST)
-    compact = (source_size / (2 * _MARGIN * spread + 1)).amin().clamp_max(_MOST_UNZOOMED)
+    compact = (source_size / (2 * _MARGIN * spread + 1)).amin().clamp_max(_MOST_UNZOOMED if hard else 1.0)
     middle, gain = torch.where(compact > gain, mean, middle), torch.maximum(compact, gain)
     gain = torch.where(gain < _LEAST, 1.0, gain)
     return Closeup(torch.minimum((middle - source_size / (2 * gain)).clamp_min(0), source_size * (1 - 1 / gain)), gain)

@@ -94,7 +94,7 @@ class _Round(nn.Module):
         geometry = torch.cat([fixed, _log(torch.stack([by_mine, x + y], -1))], -1)
 
         mine, heard = self.ends(state).chunk(2, -1)
-        edge = (self.edge(geometry) + mine[:, None] + functional.embedding(others, heard)).relu()
+        edge = self.edge(geometry).add_(mine[:, None]).add_(functional.embedding(others, heard.contiguous())).relu_()
         weights = self.weigh(edge)[..., 0].float().sigmoid()
         identity = torch.eye(2, device=u.device).expand_as(shape)
         shape, shift = affine.fit(u, v, weights, identity, 0.15)
@@ -104,7 +104,7 @@ class _Round(nn.Module):
         reach = (weights * squared_length(u)).sum(1)
         strain = (shape - identity).square().sum((1, 2))
         summary = _log(torch.stack([support / 8, error, reach / 8, strain, squared_length(shift)], -1))
-        message = (weights[:, None] @ edge)[:, 0] / 8
+        message = (weights[..., None] * edge).sum(1) / 8
         return state + self.update(torch.cat([state, message, summary], -1)), shape
 
 

@@ -86,10 +86,10 @@ class AgreementCost(nn.Module):
 
         flat = evidence.flatten(1, 2)
         gains = 10 * functional.softplus(self.gains(flat).float())
-        scores = 2 * self.correction(flat).float()
+        scores = torch.add(4 - (gains * peaks).sum(-1, keepdim=True), self.correction(flat).float(), alpha=2)
         for index, view in enumerate(views):
-            scores = torch.addcmul(scores, gains[..., index, None], view - peaks[..., index, None])
-        padded = functional.pad(scores.flatten(1) + 4, (0, 1), value=IMPOSSIBLE)
+            scores.addcmul_(gains[..., index, None], view)
+        padded = functional.pad(scores.flatten(1), (0, 1), value=IMPOSSIBLE)
         return padded.gather(1, self.unband.expand(batch, -1)).view(batch, sources, targets), evidence
 
 

@@ -14,6 +14,7 @@ _NEIGHBOURHOOD = 15
 """Cells across the square whose confidence supports the cell in its middle."""
 _HALF_SUPPORT = 0.15
 _HALF_CORNER = 0.2
+_REST = 0.34
 _CLAIM = 16
 """Pixels across the pieces of the target that source cells compete for."""
 
@@ -55,11 +56,11 @@ def distinctness(confidence: Tensor, scale: Tensor) -> Tensor:
     """(K, 16) from 0 to 1: how much each sub-patch of a level 3 window adds to the more confident ones beside it.
 
     The best of the window counts in full. The best of each other quarter counts for more the further
-    apart `scale` (K, 1) puts them in the target, and the rest count for nothing.
+    apart `scale` (K, 1) puts them in the target, and the rest count for a little less than that.
     """
     grid = confidence.view(-1, 1, 4, 4)
     best_of_window, best_of_quarter = (
         (grid >= functional.interpolate(functional.max_pool2d(grid, side), scale_factor=float(side))).flatten(1)
         for side in (4, 2)
     )
-    return torch.where(best_of_window, 1.0, best_of_quarter * (0.4 * scale).clamp_max(0.9))
+    return torch.where(best_of_window, 1.0, torch.where(best_of_quarter, (0.4 * scale).clamp(_REST + 0.02, 0.9), _REST))

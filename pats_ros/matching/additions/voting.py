@@ -27,7 +27,7 @@ _EASY = 0.28
 """More votes would change little."""
 _CONVINCING = 0.14
 """Chance does not get this far, so no other turn or tilt need be tried."""
-_REPETITIVE = (0.36, 0.5)
+_REPETITIVE = (0.65, 0.8)
 """Weak and convincing votes that are less distinct than this lie on a pattern, which may fit at other turns too."""
 PROBE_STEPS = (0, 2, 4)
 _PROBE_QUERIES, _PROBE_VOTES = 160, 256
@@ -69,7 +69,7 @@ def poll(network: Network, layers0: tuple[Layer, ...], layers1: tuple[Layer, ...
     trust = (2 * votes.logit.sigmoid() - 0.5).clamp(0, 1)
     reach = torch.maximum(_reach(candidates.points0, trust, layers0[0]), _reach(candidates.points1, trust, layers1[0]))
     weight = votes.logit.sigmoid()
-    return votes, torch.stack([reach, (weight * candidates.cues[:, 1]).sum() / (weight.sum() + 1e-6)])
+    return votes, torch.stack([reach, (weight * candidates.cues[:, 1]).sum() / (network.spread * weight.sum() + 1e-6)])
 
 
 def _reach(points: Tensor, trust: Tensor, layer: Layer) -> Tensor:

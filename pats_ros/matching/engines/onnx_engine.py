@@ -42,12 +42,6 @@ class OnnxMatcher(Matcher):
         """What `match` takes in place of a grey or RGB image. The graph holds the encoder, so it does not run here."""
         return self.prepare(image, mask)
 
-    def warm_up(self) -> None:
-        """Warm torch up, without ordering a graph for a size that no camera may have."""
-        plain = Matcher.__new__(Matcher)
-        plain.__dict__.update(self.__dict__)
-        plain.warm_up()
-
     def _search(self, first: Encoded, second: Encoded, done: Callable[[str], None]) -> Matches:
         both = first.image, second.image
         if all(each.usable is None and np.ptp(each.grey) for each in both):

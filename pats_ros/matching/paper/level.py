@@ -12,7 +12,7 @@ from pats_ros.matching.config import LevelConfig, ModelConfig
 from pats_ros.matching.grids import GridConv, centres, perceptron
 from pats_ros.matching.paper.attention import Attention
 from pats_ros.matching.paper.regions import Regions, find_regions
-from pats_ros.matching.paper.transport import MAX_LOG_AREA, similarity, sinkhorn
+from pats_ros.matching.paper.transport import MAX_LOG_AREA, demand_of, similarity, sinkhorn
 
 IMPOSSIBLE = -100.0
 """The score of a pair of patches that must not match."""
@@ -84,9 +84,7 @@ class Level(nn.Module):
         """The small CNN of section 3.1. With `demand` it also sees how much each target patch is asked for."""
         if not self.switches.area_regression:
             return torch.ones_like(scores[:, 0])
-        wishes, demand = scores.detach(), torch.ones_like(scores[:, 0])
-        if self.switches.demand:
-            demand = (wishes.softmax(-1) * (wishes.amax(-1) - dustbin.detach()).sigmoid()[..., None]).sum(1)
+        demand = demand_of(scores.detach(), dustbin.detach()) if self.switches.demand else torch.ones_like(scores[:, 0])
         summary = self.area_summary(target)
         demand = (demand + 0.05).log().view(*target.shape[:3], 1).to(summary.dtype)
         raw = self.area_head(torch.cat([summary, demand], -1)).flatten(1).float()

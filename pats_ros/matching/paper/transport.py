@@ -24,6 +24,14 @@ def similarity(source: Tensor, target: Tensor) -> Tensor:
 
 
 @full_precision
+def demand_of(scores: Tensor, dustbin: Tensor) -> Tensor:
+    """An addition: (B, M) the area that each target patch would get if every source patch chose freely."""
+    best = scores.amax(-1)
+    wishes = (scores - best[..., None]).clamp_min_(_FLOOR).exp_()
+    return (((best - dustbin).clamp_min(_FLOOR).sigmoid() / wishes.sum(-1))[:, None] @ wishes)[:, 0]
+
+
+@full_precision
 def sinkhorn(scores: Tensor, dustbin: Tensor, areas: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """Equation 2: transport N source patches of area 1 to M target patches, or to a dustbin.
 
@@ -41,7 +49,7 @@ def sinkhorn(scores: Tensor, dustbin: Tensor, areas: Tensor, steps: int) -> tupl
     """
     sources, targets = scores.shape[1:]
     top = torch.maximum(scores.amax(-1), dustbin).detach()
-    kernel = (scores - top[..., None]).clamp_min(_FLOOR).exp()
+    kernel = (scores - top[..., None]).clamp_min(_FLOOR).exp_()
     to_bin = (dustbin - top).clamp_min(_FLOOR).exp()
     capacity = areas.sum(-1, keepdim=True)
 

@@ -1,4 +1,4 @@
-# Trains the shipped model from XFeat's trunk and a folder of photographs. See docs/model-card.md.
+# Trains the shipped network's levels on XFeat's frozen trunk. descriptors.yaml goes on from there.
 format_version: 1
 start: xfeat
 validation_pairs: 48

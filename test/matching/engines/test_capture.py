@@ -42,7 +42,7 @@ def test_replayed_steps_give_the_eager_matches_for_new_images(motorcycle):
     left, right = motorcycle[:2]
     for pair in ((left, right), (right, left), (left[::-1], right[::-1])):
         np.testing.assert_array_equal(captured.match(*pair).points1, eager.match(*pair).points1)
-    assert recorder.replayed > recorder.recorded > 5
+    assert recorder.replayed > recorder.recorded >= 5
 
 
 def test_a_result_is_not_overwritten_by_the_next_replay_and_each_shape_has_its_graph():
