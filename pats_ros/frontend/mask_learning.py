@@ -21,7 +21,7 @@ _PIXELS = 500_000  # Larger images are halved until they have no more.
 _CHANGED = 0.9  # The correlation of a cell's blurred grey levels. Vibration leaves it higher.
 _SEEN = 0.95  # Likewise, against any earlier view. With so many to choose from, chance reaches further.
 _UNTOUCHED = 0.99  # Likewise, for a cell that has not changed at all.
-_SHOWS_THROUGH = 0.2  # The correlation of the detail where the picture has changed.
+_SHOWS_THROUGH = 0.15  # The correlation of the detail where the picture has changed.
 _NEW_SHARE, _NEW_LEAST = 0.4, 0.3  # Of the cells that show anything, and of the view.
 _FICKLE = 0.04  # Of the view. Beyond it a mask cannot grow, and beyond twice as much it was a mistake.
 _RESTS = 2  # Frames that are passed over after each look, once the views are complete.
@@ -35,7 +35,9 @@ class _Sight:
     same: Mask
     """The cells with corners that show just what they did in the view before."""
     other: Mask
-    """Those that show something quite different, unless a pattern shows through it all."""
+    """Those that show something quite different."""
+    showing_through: float = 0.0
+    """The correlation of the detail in those."""
 
 
 class MaskLearner:
@@ -85,12 +87,14 @@ class MaskLearner:
             return None
         same = likeness.judged & (np.minimum(likeness.fine, likeness.coarse) > _UNTOUCHED)
         other = likeness.judged & ~likeness.alike
-        other &= likeness_in_place(last, sketch, other, 0) < _SHOWS_THROUGH
-        return _Sight(grey, sketch, same & sketch.corners(), other)
+        return _Sight(grey, sketch, same & sketch.corners(), other, likeness_in_place(last, sketch, other, 0))
 
     def _fickle(self) -> float:
         """The share of the view that stood still at one time and changed at another, as when a bus passes."""
         steps = list(self._sights)[1:]
+        # Dirt stands still before a blank sky and not before a tree. One view's busy scene may drown it out.
+        if np.median([each.showing_through for each in steps]) >= _SHOWS_THROUGH:
+            return 0.0
         stood, changed = (np.sum([getattr(each, name) for each in steps], 0) for name in ("same", "other"))
         return float(np.mean((stood > 0) & (changed > 0)))
 

@@ -113,10 +113,11 @@ class Search:
     def _third_level(
         self, pair: Oriented, so_far: CellMatches, trust: Tensor, share: float, closeup: Closeup | None
     ) -> Output | None:
-        most = round(share * (self.budget.fine_windows or trust.numel()))
-        if not (count := self._needed(trust >= self.budget.min_confidence, most, _FINE_STEP)):
+        budget = replace(self.budget, matches=self.budget.matches and round(share * self.budget.matches))
+        most = round(share * (budget.fine_windows or trust.numel()))
+        if not (count := self._needed(trust >= budget.min_confidence, most, _FINE_STEP)):
             return None
-        output = self.run(steps.third_level, self.network, pair, so_far, trust, count, self.budget)
+        output = self.run(steps.third_level, self.network, pair, so_far, trust, count, budget)
         self.done("level 3")
         return steps.in_given_order(output, closeup, pair.reversed)
 

@@ -14,7 +14,8 @@ _NEIGHBOURHOOD = 15
 """Cells across the square whose confidence supports the cell in its middle."""
 _HALF_SUPPORT = 0.15
 _HALF_CORNER = 0.2
-_REST = 0.34
+_REST = 0.25
+"""More would make the matches more exact, but crowd them into few windows, which costs the pose more."""
 _CLAIM = 16
 """Pixels across the pieces of the target that source cells compete for."""
 
