@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pats_ros.geometry import monocular, residuals
+from pats_ros.geometry import monocular, residuals, solvers
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.camera import Camera
 from pats_ros.geometry.conventions import pose_error
@@ -76,9 +76,12 @@ def _centred(camera: Camera, factors: Floats) -> Camera:
 
 
 def _fit(matches: Rays, count: int, threshold: float) -> tuple[float, Floats | None]:
-    """The best pose's mean cost over `count` matches, from 0 to 1, and that pose."""
+    """The least mean cost over `count` matches, from 0 to 1, and the pose that would be given."""
     solution = monocular.solve(matches, threshold) if len(matches) >= monocular.FEWEST else None
     if solution is None:
         return 1.0, None
-    costs = (residuals.errors(solution.pose, matches) / threshold).clip(0.05, 1)
-    return float(costs.sum() + count - len(matches)) / count, solution.pose
+    # A rotation is given where it explains most matches. Its cost would say nothing of K.
+    full = None if solution.pose[:3, 3].any() else solvers.relative(matches, threshold)
+    poses = [solution.pose] if full is None else [solution.pose, full]
+    cost = min(float((residuals.errors(pose, matches) / threshold).clip(0.05, 1).sum()) for pose in poses)
+    return (cost + count - len(matches)) / count, solution.pose

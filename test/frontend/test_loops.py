@@ -97,10 +97,10 @@ def test_two_visits_that_a_loop_has_joined_are_one_place():
 
 def test_a_lost_track_is_found_again_and_the_odometry_is_joined():
     search, odometer, joined = searcher(gap=8), Odometer(), []
-    for result in tracked((0, 1, 2, 3, 4, None, LAP + 1, LAP + 2)):
+    for result in tracked((0, 1, 2, 3, 4, 5, 6, None, LAP + 1, LAP + 2)):
         odometer.add(result)
         joined += follow(search, [result])
-    assert pairs(joined) == [(1, 6)] and joined[0].joins and odometer.join(joined[0].result)
+    assert pairs(joined) == [(1, 8)] and joined[0].joins and odometer.join(joined[0].result)
     truth = FORWARD @ inverse(where(0)) @ where(LAP + 2) @ FORWARD.T
     assert errors(odometer.path()[-1][1], truth)[2] < 0.05
 

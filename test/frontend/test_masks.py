@@ -112,9 +112,10 @@ def matcher():
 
 @pytest.mark.parametrize("name", ["deck", "projector"])
 def test_with_history_the_pose_is_the_scenes(matcher, name):
-    pipeline, quirk, place = Pipeline(matcher), QUIRKS[name](SIZE, RNG), {"x": 0.3, "yaw": -4}
+    rng = np.random.default_rng(0)
+    pipeline, quirk, place = Pipeline(matcher), QUIRKS[name](SIZE, rng), {"x": 0.3, "yaw": -4}
     for number, image in enumerate([*BARE, view(**place)[0]]):
-        pipeline.keyframes.add(Frame(quirk(image, RNG), CAMERA, view()[1] if number == 0 else None, id=number))
+        pipeline.keyframes.add(Frame(quirk(image, rng), CAMERA, view()[1] if number == 0 else None, id=number))
     assert room.errors(pipeline.match_keyframes(0, 6).pose.pose_1_in_0, room.pose(**place))[2] < 0.04
 
 

@@ -87,7 +87,7 @@ def test_a_pair_with_votes_enough_skips_two_levels_and_matches_as_well(fast, mot
     hook.remove()
     x, y = np.rint(found.points0).astype(int).T
     errors = np.linalg.norm(found.points1 - found.points0 + np.c_[disparity[y, x], 0 * x], axis=1)
-    assert not calls and len(found) > 900 and np.nanmedian(errors) < 0.56
+    assert not calls and len(found) > 900 and np.median(errors[np.isfinite(errors)]) < 0.56
 
 
 def switched(change):

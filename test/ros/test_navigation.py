@@ -104,12 +104,12 @@ def test_a_lap_gives_odometry_and_loops_and_the_next_start_knows_the_place(tmp_p
 def test_a_lost_track_is_no_standstill_and_is_joined_when_the_place_is_known_again():
     with running(**SEQUENCE | DETECTING | {"camera_mount": MOUNT, "loop_gap": 8}) as rig:
         odometry = rig.listen("odometry", Odometry)
-        stamps = drive(rig, (0, 1, 2, 3, 4, None, LAP + 1, LAP + 2), first=True)
+        stamps = drive(rig, (0, 1, 2, 3, 4, 5, 6, None, LAP + 1, LAP + 2), first=True)
         idle(rig)
         stamps += drive(rig, (LAP + 3, LAP + 4))
         rig.wait(lambda: stamp_ns(odometry[-1].header) == stamps[-1], "odometry")
-        assert [stamp_ns(each.header) for each in odometry] == stamps[:5] + stamps[7:]
-        assert odometry[5].twist.covariance[0] == UNKNOWN
+        assert [stamp_ns(each.header) for each in odometry] == stamps[:7] + stamps[9:]
+        assert odometry[7].twist.covariance[0] == UNKNOWN
         assert odometry[-1].pose.covariance[0] < 1 and metres_off(odometry[-1].pose.pose, LAP + 4) < 0.1
 
 

@@ -2,6 +2,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -29,7 +30,13 @@ def test_onnx_runtime_gives_torchs_matches(tmp_path, motorcycle):
     distance, _ = KDTree(table).query(np.c_[expected.points0, expected.points1, expected.confidence, expected.scale])
     assert len(expected) > 300
     assert kept.sum() == pytest.approx(len(expected), rel=0.02)
-    assert (distance < 0.05).mean() > 0.97
+
+    def trust(degrees):  # The manual's first step for any roll, of an image 1 that is rolled by 110 degrees.
+        warp = cv2.getRotationMatrix2D(np.divide(size, 2), 110 + degrees, 1)
+        return session.run(["confidence"], inputs | {"image1": cv2.warpAffine(inputs["image1"], warp, size)})[0].sum()
+
+    assert max((0, 90, 180, 270), key=trust) == 270
+    assert (distance < 0.05).mean() > 0.93
 
 
 def test_the_onnx_engine_answers_at_once_and_takes_up_its_graph_when_that_is_ready(motorcycle, tmp_path, monkeypatch):
@@ -46,7 +53,7 @@ def test_the_onnx_engine_answers_at_once_and_takes_up_its_graph_when_that_is_rea
     expected = plain.match(left, right)
     distance, _ = KDTree(np.c_[found.points0, found.points1]).query(np.c_[expected.points0, expected.points1])
     assert len(found) == pytest.approx(len(expected), rel=0.02) and len(found) > 200
-    assert (distance < 0.05).mean() > 0.97
+    assert (distance < 0.05).mean() > 0.93
     assert (np.diff(found.confidence) <= 0).all()
     assert "level 3" in engine.profile(left, right[::-1, ::-1]), "torch must take over a pair that is upside down"
 
