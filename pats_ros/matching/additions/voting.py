@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pats_ros.matching import affine
 from pats_ros.matching.additions import slants
 from pats_ros.matching.additions.candidates import Candidates, find_candidates, most_distinct, nearest
 from pats_ros.matching.additions.consensus import Votes
@@ -25,6 +27,8 @@ _UPRIGHT = np.eye(2)
 # Votes are measured by their reach: the share of an image's usable 32 px patches that have a trusted one.
 _EASY = 0.28
 """More votes would change little."""
+_ZOOMED = 1.8
+"""Beyond this change of scale, few of the first poll's sizes fit."""
 _CONVINCING = 0.14
 """Chance does not get this far, so no other turn or tilt need be tried."""
 _REPETITIVE = (0.65, 0.8)
@@ -58,8 +62,9 @@ class Hypothesis(NamedTuple):
 
     @property
     def easy(self) -> bool:
-        """Whether the votes alone cover much of an image."""
-        return self.reach >= _EASY
+        """Whether the votes alone cover much of an image, at about the other's scale."""
+        weight, scale = self.votes.logit.sigmoid(), affine.scale_of(self.votes.maps.linear)
+        return self.reach >= _EASY and abs(float((weight * scale.log()).sum() / weight.sum())) < math.log(_ZOOMED)
 
 
 def poll(network: Network, layers0: tuple[Layer, ...], layers1: tuple[Layer, ...], size: Poll) -> tuple[Votes, Tensor]:
@@ -118,17 +123,17 @@ class Election:
         votes, figures = self.run(poll, self.network, self.view0.layers, view1.layers, budget.first_poll)
         reach, distinct = figures.tolist()
         repetitive = distinct < _REPETITIVE[reach >= _CONVINCING]
-        if reach >= _EASY and not repetitive:
-            return [Hypothesis(votes, view1.patches, reach, distinct)]
+        upright = Hypothesis(votes, view1.patches, reach, distinct)
+        if upright.easy and not repetitive:
+            return [upright]
         if settles_the_turn(reach, distinct):
             shapes = [slants.mean_shape(votes, _UPRIGHT)]
         else:
             shapes = self._promising_shapes(repetitive)
-        upright = Hypothesis(votes, view1.patches, reach, distinct)
         found = [self._at(shape, upright) for shape in shapes]
         # The probes can miss a hard pair, and most pairs are upright.
         is_upright = [slants.degrees_between(shape, _UPRIGHT) < _OTHER_TURN for shape in shapes]
-        if not any(is_upright) and (repetitive or not any(each.easy for each in found)):
+        if not any(is_upright) and (repetitive or not any(each.reach >= _EASY for each in found)):
             found.append(self._at(_UPRIGHT, upright))
         found.sort(key=lambda each: -each.reach)
         return [each for each in found[:2] if repetitive or each.reach >= _RIVAL * found[0].reach]
