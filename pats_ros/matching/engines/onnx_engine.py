@@ -48,8 +48,8 @@ class OnnxMatcher(Matcher):
             session = self.sessions.get(Order(str(self.weights), self.preset, self._size, first.size, second.size))
             if session is not None:
                 inputs = {name: each.grey.astype(np.float32) for name, each in zip(INPUTS, both, strict=True)}
-                *columns, figures = session.run(None, inputs)
-                if settles_the_turn(*figures):
+                *columns, (reach, distinct) = session.run(None, inputs)
+                if settles_the_turn(reach / 2, distinct):  # A graph's poll is the full one, where chance gets further.
                     done("graph")
                     return Matches.ranked(np.column_stack(columns), self.budget.min_confidence, both)
         return super()._search(first, second, done)
