@@ -9,6 +9,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from pats_ros.matching.images import to_grey
+
 Image = NDArray[np.uint8]
 Layer = NDArray[np.float32]
 Size = tuple[int, int]
@@ -27,11 +29,7 @@ class Quirk:
         """What the camera makes of a grey or RGB image of its size, noise included."""
         x, y = rng.uniform(-1, 1, 2) * self.play * image.shape[1]
         cover, paint = (_shifted(layer, x, y) for layer in (self.cover, self.paint))
-        return with_noise(grey(image) * (1 - cover) + paint * rng.uniform(0.9, 1.1), rng)
-
-
-def grey(image: NDArray[np.uint8]) -> Image:
-    return image if image.ndim == 2 else np.asarray(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), np.uint8)
+        return with_noise(to_grey(image) * (1 - cover) + paint * rng.uniform(0.9, 1.1), rng)
 
 
 def with_noise(levels: NDArray[np.number], rng: np.random.Generator, sigma: float = 2.0) -> Image:
@@ -55,7 +53,7 @@ def passing(image: NDArray[np.uint8], share: float, places: list[float], rng: np
     for place in places:
         columns = np.arange(width) - round(place * width)
         covered = (columns >= 0) & (columns < share * width)
-        frames.append(with_noise(np.where(covered, vehicle[:, columns % width], grey(image)), rng))
+        frames.append(with_noise(np.where(covered, vehicle[:, columns % width], to_grey(image)), rng))
     return frames
 
 

@@ -12,11 +12,11 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.quirks import QUIRKS, Quirk, grey, passing
+from benchmarks.quirks import QUIRKS, Quirk, passing
 from pats_ros import Camera, Matcher, Matches, matching
 from pats_ros.files import atomic_file, image_size, read_image
 from pats_ros.geometry.arrays import Floats
-from pats_ros.matching.images import to_working
+from pats_ros.matching.images import to_grey, to_working
 from pats_ros.matching.storage import SHIPPED
 
 _ARRAYS = ("points0", "points1", "confidence", "scale")
@@ -48,7 +48,7 @@ class Shot:
         """The same each time."""
         image, seed = read_image(self.path), zlib.crc32(self.path.name.encode())
         if self.quirk:
-            resized = np.asarray(cv2.resize(grey(image), self.camera.size, interpolation=cv2.INTER_AREA), np.uint8)
+            resized = np.asarray(cv2.resize(to_grey(image), self.camera.size, interpolation=cv2.INTER_AREA), np.uint8)
             return _quirk(*self.quirk, self.camera.size)(resized, np.random.default_rng(seed))
         if self.vehicle:
             return passing(image, self.vehicle[0], [self.vehicle[1]], np.random.default_rng(seed))[0]

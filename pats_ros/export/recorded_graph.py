@@ -10,8 +10,8 @@ import numpy as np
 from pats_ros.errors import InputError
 from pats_ros.export.chaining import chain_largest_part
 from pats_ros.export.g2o import Edge, PoseGraph
-from pats_ros.frontend.messages import stamp_ns
-from pats_ros.geometry import UNOBSERVED, PoseKind, from_quaternion
+from pats_ros.frontend.messages import pose_from_message, stamp_ns
+from pats_ros.geometry import UNOBSERVED, PoseKind
 
 
 def graph_from_messages(messages: Iterable[Any]) -> PoseGraph:
@@ -50,7 +50,6 @@ def is_from_map(message: Any) -> bool:
 
 
 def _edge(message: Any) -> Edge:
-    position, turn = message.pose_1_in_0.pose.position, message.pose_1_in_0.pose.orientation
-    pose = from_quaternion([position.x, position.y, position.z], [turn.x, turn.y, turn.z, turn.w])
+    pose = pose_from_message(message.pose_1_in_0.pose.position, message.pose_1_in_0.pose.orientation)
     first = "map " * is_from_map(message) + view_name(message.view0)
     return Edge(first, view_name(message.view1), pose, np.reshape(message.pose_1_in_0.covariance, (6, 6)))

@@ -26,10 +26,11 @@ _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _BaseLoader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 UNTAGGED = "?"
+_NOT_UTF8 = "this is not UTF-8 text; save the file as UTF-8"
 _CAUSES = {  # Of a syntax error on such a line, which the parser would not name.
     r" *\t": "it is indented with a tab; use spaces",
     "```": "remove this line of Markdown",
-    f"[^#]*{UNDECODED}": "this is not UTF-8 text; save the file as UTF-8",
+    f"[^#]*{UNDECODED}": _NOT_UTF8,
 }
 
 
@@ -41,8 +42,7 @@ def load_document(text: str) -> Any:
     """The one document that is not empty, or None."""
     for event in yaml.parse(text, _BaseLoader) if UNDECODED in text else ():
         if UNDECODED in getattr(event, "value", ""):
-            problem = "this is not UTF-8 text; save the file as UTF-8"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)  # type: ignore[arg-type]
+            raise yaml.MarkedYAMLError(problem=_NOT_UTF8, problem_mark=event.start_mark)  # type: ignore[arg-type]
     documents = [document for document in yaml.load_all(text, _SafeLoader) if document not in (None, "")]
     if len(documents) > 1:
         raise yaml.YAMLError(f"it holds {len(documents)} documents, separated by ---, where one is expected")

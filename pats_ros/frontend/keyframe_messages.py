@@ -6,8 +6,8 @@ from typing import Any
 
 from pats_ros.errors import InputError
 from pats_ros.frontend.frame import Frame
-from pats_ros.frontend.messages import blaming, frame_from_messages
-from pats_ros.geometry import from_quaternion, inverse
+from pats_ros.frontend.messages import blaming, frame_from_messages, pose_from_message
+from pats_ros.geometry import inverse
 
 
 def picture_of(keyframe: Any, name: str) -> Any:
@@ -29,7 +29,7 @@ def frame_from_keyframe(keyframe: Any, rectified: bool) -> Frame:
     p, q = keyframe.right_in_left.position, keyframe.right_in_left.orientation
     with blaming("right_in_left"):
         given = any([p.x, p.y, p.z])
-        left_to_right = inverse(from_quaternion([p.x, p.y, p.z], [q.x, q.y, q.z, q.w])) if given else None
+        left_to_right = inverse(pose_from_message(p, q)) if given else None
     return frame_from_messages(
         image,
         keyframe.camera_info,

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pats_ros.frontend.fixed_parts import FixedParts, find_fixed_parts, usable_pixels
 from pats_ros.geometry.arrays import Mask
 from pats_ros.geometry.pictures import Sketch, coarse_likeness, compare, likeness_in_place
+from pats_ros.matching.images import to_grey
 
 FEWEST_VIEWS, MOST_VIEWS = 5, 8
 """Distinct views that a mask needs, and the latest ones that it rests on."""
@@ -100,7 +101,7 @@ class MaskLearner:
 
 
 def _grey(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    grey: NDArray[Any] = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    grey: NDArray[Any] = to_grey(image)
     while grey.size > _PIXELS and min(grey.shape) > 1:
         grey = cv2.resize(grey, (grey.shape[1] // 2, grey.shape[0] // 2), interpolation=cv2.INTER_AREA)
     return grey

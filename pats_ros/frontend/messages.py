@@ -10,12 +10,19 @@ from pats_ros.errors import InputError
 from pats_ros.frontend.calibration import camera_from_info, stereo_transform
 from pats_ros.frontend.decoding import decode_depth, decode_image
 from pats_ros.frontend.frame import Frame, RightView, View
+from pats_ros.geometry import from_quaternion
 from pats_ros.geometry.arrays import Floats
 
 
 def stamp_ns(header: Any) -> int:
     """A header's stamp in nanoseconds."""
     return int(header.stamp.sec) * 10**9 + int(header.stamp.nanosec)
+
+
+def pose_from_message(position: Any, orientation: Any) -> Floats:
+    """The 4x4 matrix of the two parts of a geometry_msgs Pose or Transform."""
+    p, q = position, orientation
+    return from_quaternion([p.x, p.y, p.z], [q.x, q.y, q.z, q.w])
 
 
 def view_from_message(image: Any, id: int = 0) -> View:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pats_ros.frontend.loops.search import Closure, LoopSearch
-from pats_ros.frontend.odometry.mounts import StaticFrames, parse_mount
+from pats_ros.frontend.odometry.mounts import StaticFrames, frame_name, parse_mount
 from pats_ros.frontend.odometry.odometer import Odometer, OdometryReading
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
@@ -67,7 +67,7 @@ class Navigator:
 
     def _mount_of(self, camera: str) -> Floats | None:
         """Images that are stamped with the base's own frame say nothing of their optical one."""
-        return None if camera.lstrip("/") == self._base.lstrip("/") else self._frames.pose(camera, self._base)
+        return None if frame_name(camera) == frame_name(self._base) else self._frames.pose(camera, self._base)
 
 
 def _loop_search(matcher: Any, settings: Settings, map_must_exist: bool) -> LoopSearch:

@@ -102,8 +102,7 @@ class Search:
         network, budget, votes = self.network, self.budget, voted.votes
         if not (budget.enough_votes and budget.adaptive and network.config.levels == 3) or voted.repeats:
             return None
-        reverse = network.config.wider_source and bool(wants_reversing(votes.maps.linear, votes.logit.sigmoid()))
-        so_far = self.run(voted_cells, pair := orient(view0, view1, votes, reverse))
+        so_far = self.run(voted_cells, pair := orient(view0, view1, votes, bool(self._reverses(votes))))
         if (so_far.confidence > 0.5).sum() < budget.enough_votes:
             return None
         self.done("level 1")
@@ -128,13 +127,17 @@ class Search:
             pair = orient(view0, view1, votes, bool(reverse) if self.budget.adaptive else reverse)
             return pair, self.run(steps.first_level, self.network, pair)
 
+        if votes is not None:
+            return level(self._reverses(votes))
         if not self.network.config.wider_source:
             return level(False)
-        if votes is not None:
-            return level(wants_reversing(votes.maps.linear, votes.logit.sigmoid()))
         forth, back = level(False)[1], level(True)[1]
         linear = torch.cat([forth.proposed.linear, affine.inverse(back.proposed.linear)])
         return level(wants_reversing(linear, torch.cat([forth.promise.flatten(), back.promise.flatten()])))
+
+    def _reverses(self, votes: Votes) -> Tensor | bool:
+        """Whether these votes make image 1 the source."""
+        return self.network.config.wider_source and wants_reversing(votes.maps.linear, votes.logit.sigmoid())
 
     def _best_start(self, starts: list[tuple[Oriented, Agenda]], share: float) -> Progress | None:
         """Level 2's first pass, for each turn that is in the running. What it matches decides between them."""

@@ -76,7 +76,7 @@ class Bag:
 
     def topic(self, name: str, types: Collection[str], role: str) -> str:
         """The topic that the user named for a role, with or without its leading slash."""
-        found = _absolute(name)
+        found = absolute(name)
         if found in self.topics and self.topics[found].type in types:
             return found
         problem = f"is a {self.topics[found].type}" if found in self.topics else "has no messages in the bag"
@@ -142,12 +142,13 @@ def _start(path: Path) -> bytes:
         return file.read(16)
 
 
-def _absolute(topic: str) -> str:
+def absolute(topic: str) -> str:
+    """A topic's name as a `Bag` has it, with one leading slash."""
     return "/" + topic.lstrip("/")
 
 
 def _named(record: Record) -> Record:
-    return record._replace(topic=_absolute(record.topic), type=type_name(record.type))
+    return record._replace(topic=absolute(record.topic), type=type_name(record.type))
 
 
 def _by_time(records: Iterator[Record], lateness: int) -> Iterator[Record]:
@@ -189,13 +190,13 @@ class _Part:
             counts = indexed.count_messages(self._path)
         except Exception:  # Each storage and codec has errors of its own.
             self._indexed, counts = False, self._count_by_scanning()
-        self.topics = [Topic(_absolute(name), type_name(kind), count) for name, kind, count in counts if count]
+        self.topics = [Topic(absolute(name), type_name(kind), count) for name, kind, count in counts if count]
 
     def records(self, topics: Collection[str]) -> Generator[Record, None, None]:
         delivered: Counter[str] = Counter()
         if self._indexed:
             try:
-                for record in map(_named, indexed.read_messages(self._path, lambda name: _absolute(name) in topics)):
+                for record in map(_named, indexed.read_messages(self._path, lambda name: absolute(name) in topics)):
                     delivered[record.topic] += 1
                     yield record
             except Exception:

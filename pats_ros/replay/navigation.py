@@ -11,7 +11,6 @@ from pats_ros.frontend.keyframe_messages import frame_from_keyframe
 from pats_ros.frontend.masks import Masks
 from pats_ros.frontend.navigation import Navigator
 from pats_ros.frontend.odometry.fields import odometry_fields
-from pats_ros.frontend.outgoing import Source, matches_fields, pose_fields
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
 from pats_ros.replay.bag import Bag
@@ -28,8 +27,9 @@ class ReplayedNavigation:
     def __init__(self, bag: Bag, anchor: str, matcher: Any, settings: Settings, masks: Masks) -> None:
         self._bag, self._anchor, self._settings, self._masks = bag, anchor, settings, masks
         self._navigator = Navigator(matcher, settings)
-        for message in bag.messages([topic for topic in self._own(TF) if topic.endswith("/tf_static")]):
-            self._navigator.hear(message.content)
+        if settings.loop_detection:  # Only then is there odometry, which needs the mount.
+            for message in bag.messages([topic for topic in self._own(TF) if topic.endswith("/tf_static")]):
+                self._navigator.hear(message.content)
 
     @property
     def last_id(self) -> int:
@@ -77,9 +77,8 @@ class ReplayedNavigation:
                 self._bag.warn(f"a search for loops failed: {error or 'out of memory'}")
                 continue
             for closure in closures:
-                result = closure.result
-                pose = pose_fields(result, Source.LOOP, result.match_seconds + result.pose_seconds, closure.extras)
-                yield Pair(time, build(RELATIVE_POSE, pose), build(MATCHES, matches_fields(result, Source.LOOP)))
+                matches, pose = closure.fields()
+                yield Pair(time, build(RELATIVE_POSE, pose), build(MATCHES, matches))
 
     def _own(self, kind: str) -> list[str]:
         return [topic for topic in self._bag.of_type(kind) if not of_another_robot(topic, self._anchor)]

@@ -14,7 +14,7 @@ from pats_ros.frontend.messages import stamp_ns
 from pats_ros.frontend.odometry.mounts import frame_name
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
-from pats_ros.replay.bag import Bag
+from pats_ros.replay.bag import Bag, absolute
 from pats_ros.replay.calibration_files.yaml_formats import read_mount
 from pats_ros.replay.message_types import ODOMETRY, POSES, RELATIVE_POSE, TF
 from pats_ros.replay.topics import of_another_robot
@@ -61,7 +61,7 @@ class Truth:
         self._body: str | None = None  # With no trajectory, this is TF's fixed frame.
         self._mount: Floats = np.eye(4)
         self._off = options.source is not None and options.source.lower() == "none"
-        named = "/" + (options.source or "").lstrip("/")
+        named = absolute(options.source or "")
         self._anchors = [topic for topic in (named, rig.image0) if topic and topic in bag.topics]
         self._tree = TransformTree(bag, [] if self._off else self._own_topics(TF), self._anchors)
         if not self._off:
@@ -111,7 +111,7 @@ class Truth:
 
     def _choose_source(self) -> None:
         source, bag = self._options.source, self._bag
-        if source is not None and "/" + source.lstrip("/") not in bag.topics:
+        if source is not None and absolute(source) not in bag.topics:
             if not Path(source).exists():
                 candidates = ", ".join(bag.of_type(*POSES, TF)) or "none"
                 raise InputError(f"--truth {source} is neither a file nor a topic; the bag's candidates: {candidates}")

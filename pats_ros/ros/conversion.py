@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2, PointField
 
+from pats_ros.frontend.messages import pose_from_message
 from pats_ros.frontend.outgoing import Fields
-from pats_ros.geometry import Camera, from_quaternion
+from pats_ros.geometry import Camera
 
 _POINT = np.dtype([(name, np.float32) for name in ("x", "y", "z", "rgb")])
 _BIG_ENDIAN = sys.byteorder == "big"
@@ -83,8 +84,7 @@ def camera_info_message(camera: Camera, header: Any, baseline: float = 0.0) -> A
 
 def pose_matrix(pose: Any) -> NDArray[np.float64]:
     """The 4x4 matrix of a geometry_msgs Pose."""
-    p, q = pose.position, pose.orientation
-    return from_quaternion([p.x, p.y, p.z], [q.x, q.y, q.z, q.w])
+    return pose_from_message(pose.position, pose.orientation)
 
 
 @cache

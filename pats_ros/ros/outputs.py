@@ -15,7 +15,7 @@ from std_msgs.msg import Header
 
 from pats_ros.drawing import draw_matches
 from pats_ros.frontend.loops.search import Closure
-from pats_ros.frontend.outgoing import Source, header_fields, matches_fields, pose_fields
+from pats_ros.frontend.outgoing import header_fields, matches_fields, pose_fields
 from pats_ros.frontend.points import coloured_points
 from pats_ros.frontend.result import Result
 from pats_ros.msg import Matches, RelativePose
@@ -55,12 +55,10 @@ class Outputs:
 
     def close_loop(self, closure: Closure) -> None:
         """Publish a loop and its matches."""
-        result = closure.result
-        seconds = result.match_seconds + result.pose_seconds
-        pose = filled(RelativePose(), pose_fields(result, Source.LOOP, seconds, closure.extras))
-        self._matches.publish(filled(Matches(), matches_fields(result, Source.LOOP)))
+        matches, pose = map(filled, (Matches(), RelativePose()), closure.fields())
+        self._matches.publish(matches)
         self._loops.publish(pose)
-        self.illustrate(result)
+        self.illustrate(closure.result)
 
     def illustrate(self, result: Result) -> None:
         """Publish the points and the picture, each only while someone listens."""

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from pats_ros.errors import InputError
 from pats_ros.files import atomic_file
+from pats_ros.matching.additions.slants import turn
 from pats_ros.matching.matcher import Matcher
 from pats_ros.training.lighting import photograph
 from pats_ros.training.pairs import MOST_ZOOM, TrainingPair
@@ -143,12 +144,8 @@ class ViewSource:
 
 def _distortion(rng: np.random.Generator) -> Array:
     """(2, 2) a roll and a foreshortening."""
-
-    def turn(degrees: float) -> Array:
-        return cv2.getRotationMatrix2D((0, 0), degrees, 1)[:, :2]
-
     direction, squeeze = rng.uniform(0, 180), 1.5 ** rng.random() ** 2
-    return turn(rng.normal(0, 14) + direction) @ np.diag([squeeze, 1 / squeeze]) @ turn(-direction)
+    return turn(-rng.normal(0, 14) - direction) @ np.diag([squeeze, 1 / squeeze]) @ turn(direction)
 
 
 def _warped(image: Array, back: Array, size: tuple[int, int], border: float) -> Any:

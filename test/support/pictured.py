@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.quirks import grey
+from pats_ros.matching.images import to_grey
 from pats_ros.matching.matches import WorkingImage
 from support import room
 from support.room import CAMERA
@@ -19,7 +19,7 @@ POINTS = np.random.default_rng(0).integers((8, 8), np.subtract(SIZE, 8), (900, 2
 def view(**place):
     """The room in grey, and its depth."""
     image, depth = room.render(room.pose(**place))
-    return grey(image), depth
+    return to_grey(image), depth
 
 
 def moved_points(**place):

@@ -21,6 +21,7 @@ from pats_ros.frontend.frame import Frame, View
 from pats_ros.frontend.loops.decision import Claim, LoopJudge
 from pats_ros.frontend.loops.graph import KeyframeGraph, Route
 from pats_ros.frontend.odometry.motion import Motion
+from pats_ros.frontend.outgoing import Fields, Source, matches_fields, pose_fields
 from pats_ros.frontend.prepared import Prepared
 from pats_ros.frontend.result import Result
 from pats_ros.places.archive import refusing
@@ -55,6 +56,12 @@ class Closure:
     def extras(self) -> dict[str, float]:
         """For the message's `extra_names` and `extra_values`."""
         return {"sent_by_id": float(self.sent), "from_map": float(self.earlier), "joins_chains": float(self.joins)}
+
+    def fields(self) -> tuple[Fields, Fields]:
+        """Of its Matches and its RelativePose message."""
+        result = self.result
+        latency = result.match_seconds + result.pose_seconds
+        return matches_fields(result, Source.LOOP), pose_fields(result, Source.LOOP, latency, self.extras)
 
 
 class LoopSearch:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pats_ros.errors import InputError
+from pats_ros.frontend.messages import pose_from_message
 from pats_ros.geometry import from_quaternion, inverse
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.conventions import rigid
@@ -54,9 +55,8 @@ class StaticFrames:
     def add(self, message: Any) -> None:
         """Take a TFMessage. As in TF, a transform that is no pose is passed over."""
         for each in message.transforms:
-            p, q = each.transform.translation, each.transform.rotation
             with suppress(ValueError):
-                pose = from_quaternion([p.x, p.y, p.z], [q.x, q.y, q.z, q.w])
+                pose = pose_from_message(each.transform.translation, each.transform.rotation)
                 self._links[frame_name(each.child_frame_id)] = frame_name(each.header.frame_id), pose
 
     def pose(self, frame: str, other: str) -> Floats | None:

@@ -15,7 +15,7 @@ from pats_ros.files import read_text
 from pats_ros.files.yaml_files import MAX_BYTES
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
-from pats_ros.replay.bag import Bag
+from pats_ros.replay.bag import Bag, absolute
 from pats_ros.replay.calibration_files import text_formats, yaml_formats
 from pats_ros.replay.calibration_files.camera import FileCamera, projection
 from pats_ros.replay.topics import Topics, camera_of, find_topics, is_rectified, without_transport
@@ -81,7 +81,7 @@ def _assigned(
             warn(f"{problem}; that of {camera.topic} was used")
         for warning in camera.warnings:
             warn(warning)
-        same = without_transport("/" + camera.topic.lstrip("/")) == without_transport(images[image])
+        same = without_transport(absolute(camera.topic)) == without_transport(images[image])
         cameras[n] = path, replace(camera, as_recorded=same and is_rectified(images[image]))
     return _with_rig({image: cameras[n] for image, n in best.items()})
 
