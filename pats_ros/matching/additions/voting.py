@@ -173,10 +173,12 @@ class Election:
         angles = sorted((360 * index / budget.turns for index in range(budget.turns)), key=lambda each: each % 90 > 0)
         turns = [slants.turn(angle) for angle in angles] if budget.turns > 1 else []
         tilts = [slants.tilt(180 * index / budget.tilts) for index in range(budget.tilts)]
+        # In a small image, chance can look clear too.
+        hurry = not repetitive and self.view1.patches.shape[:2].numel() >= _FEWEST_PATCHES
         probes: list[tuple[float, Shape]] = []
         for shape in turns + tilts:
             probes.append(self._probe(shape))
-            if probes[-1][0] >= _CLEAR and not repetitive:
+            if probes[-1][0] >= _CLEAR and hurry:
                 break
         least = max([_PROMISING * (not repetitive), *(_RIVAL * score for score, _ in probes)])
         shapes: list[Shape] = []

@@ -63,3 +63,9 @@ def test_a_tiled_floor_that_fits_several_turns_gives_no_pose(accurate, preset, d
     camera = Camera.pinhole(500, 500, 319.5, 239.5, 640, 480)
     assert found.ambiguous or len(found) == 0
     assert not estimate_pose(found, camera, camera).accepted
+
+
+def test_a_small_image_tries_every_turn_since_chance_can_look_clear_in_it(motorcycle):
+    left, right = motorcycle[0], motorcycle[1][::-1, 499:99:-1]
+    found = Matcher("fast", device="cpu", size=256).match(left, right)
+    assert len(found) > 200 and np.median(np.abs(found.points0[:, 1] + found.points1[:, 1] - len(left) + 1)) < 2

@@ -55,7 +55,7 @@ def test_the_onnx_engine_answers_at_once_and_takes_up_its_graph_when_that_is_rea
     assert len(found) == pytest.approx(len(expected), rel=0.02) and len(found) > 200
     assert (distance < 0.05).mean() > 0.93
     assert (np.diff(found.confidence) <= 0).all()
-    assert "votes" in engine.profile(left, right[::-1, ::-1]), "torch must take over a pair that is upside down"
+    assert "level 3" in engine.profile(left, right[::-1, ::-1]), "torch must take over a pair that is upside down"
 
     monkeypatch.setattr(subprocess, "run", None)
     again = OnnxMatcher("fast", size=256)
