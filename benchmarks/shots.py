@@ -14,12 +14,10 @@ from numpy.typing import NDArray
 
 from benchmarks.quirks import QUIRKS, Quirk, passing
 from pats_ros import Camera, Matcher, Matches, matching
-from pats_ros.files import atomic_file, image_size, read_image
+from pats_ros.files import image_size, read_image, read_matches, write_matches
 from pats_ros.geometry.arrays import Floats
 from pats_ros.matching.images import to_grey, to_working
 from pats_ros.matching.storage import SHIPPED
-
-_ARRAYS = ("points0", "points1", "confidence", "scale")
 
 
 @dataclass(frozen=True)
@@ -70,14 +68,10 @@ class CachedMatcher:
         name = hashlib.sha256(f"{self._key} {first.name} {second.name}".encode()).hexdigest()[:24]
         path = self._cache and self._cache / f"{name}.npz"
         if path and path.exists():
-            with np.load(path) as file:
-                found = Matches(*(file[each] for each in _ARRAYS))
-                images = self._working(first), self._working(second)
-                return replace(found, images=images, ambiguous=bool(file["ambiguous"]))
+            return replace(read_matches(path), images=(self._working(first), self._working(second)))
         matches = self._matcher.match(self._encode(first), self._encode(second))
         if path:
-            with atomic_file(path) as draft:
-                np.savez(draft, **{each: getattr(matches, each) for each in (*_ARRAYS, "ambiguous")})
+            write_matches(path, matches)
         return matches
 
 

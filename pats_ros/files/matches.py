@@ -32,7 +32,7 @@ def write_matches(path: str | Path, matches: Matches, inliers: NDArray[np.bool_]
         arrays["inliers"] = inliers
     with atomic_file(path) as draft, draft.open("wb") as file:
         if draft.suffix.lower() == ".npz":
-            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+            np.savez(file, format_version=FORMAT_VERSION, ambiguous=matches.ambiguous, **arrays)
             return
         # The version is a column, because not every CSV reader skips comments.
         header = f"x0,y0,x1,y1,confidence,scale,{'inlier,' if inliers is not None else ''}format_version"
@@ -46,7 +46,7 @@ def read_matches(path: str | Path) -> Matches:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
-                return Matches(*(archive[name] for name in _FIELDS))
+                return Matches(*(archive[name] for name in _FIELDS), ambiguous=bool(archive.get("ambiguous", False)))
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"cannot read matches from {path}: {error}") from error
     raise InputError(f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from pats_ros.matching.matches import Matches
 MATCHES = Matches(*map(np.float32, ([[1, 2], [3.25, 4]], [[5, 6], [7, 8.1]], [0.5, 1], [2, 0.25])))
 
 
-@pytest.mark.parametrize("matches", [MATCHES, Matches.empty()])
+@pytest.mark.parametrize("matches", [MATCHES, replace(MATCHES, ambiguous=True), Matches.empty()])
 def test_an_archive_reads_back_exactly(tmp_path, matches):
     write_matches(tmp_path / "m.npz", matches)
     for name, array in vars(read_matches(tmp_path / "m.npz")).items():
