@@ -58,7 +58,9 @@ def wrong_intrinsics(problem: Problem, result: RelativePose) -> Refusal | None:
         for rays in (sample, lift(sample.pixels, sample.confidence, (first, second)))
     )
     harmless = pose is not None and rival is not None and np.abs(pose_error(pose, rival)).max() < _SAME_POSE
-    if harmless or not (own > _CLEARLY * other or (scaled and other < _CLEARLY * own)):
+    # The further into a corner a crop would have to be, the more the matches must speak for it.
+    doubt = max(_CLEARLY, 1 + np.log(factors[suspects[0]]).prod())
+    if harmless or not (own > _CLEARLY * other or (scaled and other < doubt * own)):
         return None
     camera, (width, height) = cameras[suspects[0]], factors[suspects[0]] * cameras[suspects[0]].size
     return Status.WRONG_INTRINSICS, (

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pats_ros import Camera, estimate_pose
-from pats_ros.geometry import Gates, PoseKind, Status
+from pats_ros.geometry import Gates, PoseKind, Status, setups
 from support.two_views import MOTION, PINHOLE, as_matches, errors, observe, pose, wall
 
 FORWARD = pose(translation=(0, 0, 0.6))
@@ -39,3 +39,11 @@ def test_a_mirrored_wall_is_not_a_wall_seen_from_behind():
     matches = as_matches(seen.points0, seen.points1 * (-1, 1) + np.array([644, 0]))
     assert estimate_pose(matches, PINHOLE).status == Status.MIRRORED
     assert estimate_pose(matches, PINHOLE, gates=Gates(check_mirror=False)).status != Status.MIRRORED
+
+
+@pytest.mark.parametrize(("centre", "refused"), [((639, 479), True), ((420, 315), False)])
+def test_a_crop_into_the_very_corner_needs_more_than_a_slightly_better_fit(monkeypatch, centre, refused):
+    fits = iter([(0.3, MOTION), (0.38, FORWARD)])
+    monkeypatch.setattr(setups, "_fit", lambda *_: next(fits))
+    camera = Camera.pinhole(900, 900, *centre, 640, 480)
+    assert (estimate_pose(observe(MOTION, camera), camera).status == Status.WRONG_INTRINSICS) == refused
