@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _FAILURES = 3
 _NEARLY = 0.7  # Of `min_support`. Unrelated pairs stay below it.
 _AMPLE_SUPPORT, _DIM_CONFIDENCE = 2, 0.85  # Times the gates'.
+_RIVAL = 0.5  # Of a narrow pass's score.
+_OUTDONE = 0.6  # Of the support of a pair that surely overlaps.
 
 
 @dataclass(eq=False)
@@ -59,20 +61,31 @@ def verify_best(
 ) -> Steps[list[Loop]]:
     """Match one candidate a step until `count` pass, and return those, with the best support first.
 
-    After a failure it goes on only if a pair came near the gates, so a new place costs one pair at most.
+    After a failure it goes on only if a pair came near the gates, so a new place costs one pair at most. A narrow pass
+    may be a look-alike. It must outdo the candidates that look nearly as good, even those whose pose was refused.
     """
-    loops: list[Loop] = []
-    failures, known = 0, False
+    tried: list[Loop] = []
     for candidate in candidates:
-        least, patience = (CHANCE / 2, _FAILURES) if known else (CHANCE, 1)
-        if len(loops) >= count or candidate.score < least or failures >= patience:
+        if not _worth_trying(candidate, tried, gates, count):
             break
         yield
-        if (loop := verify(candidate)) is None:
-            continue
-        known = known or loop.pose.evidence.support >= _NEARLY * gates.min_support
-        if loop.pose.accepted:
-            loops.append(loop)
-        else:
-            failures += 1
-    return sorted(loops, key=lambda loop: -loop.pose.evidence.support)
+        if (loop := verify(candidate)) is not None:
+            tried.append(loop)
+    refused = [each for each in tried if not each.pose.accepted and not gates.unrelated(each.pose.evidence)]
+    least = min(_AMPLE_SUPPORT * gates.min_support, _OUTDONE * max(map(_support, refused), default=0))
+    loops = [each for each in tried if each.pose.accepted and _support(each) >= least]
+    return sorted(loops, key=_support, reverse=True)[:count]
+
+
+def _worth_trying(candidate: Candidate, tried: list[Loop], gates: Gates, count: int) -> bool:
+    passed = [each for each in tried if each.pose.accepted]
+    if len(passed) >= count:
+        narrow = bool(passed) and max(map(_support, passed)) < _AMPLE_SUPPORT * gates.min_support
+        return narrow and len(tried) < count + _FAILURES and candidate.score >= _RIVAL * passed[0].score
+    if any(_support(each) >= _NEARLY * gates.min_support for each in tried):
+        return candidate.score >= CHANCE / 2 and len(tried) - len(passed) < _FAILURES
+    return candidate.score >= CHANCE and not tried
+
+
+def _support(loop: Loop) -> int:
+    return loop.pose.evidence.support

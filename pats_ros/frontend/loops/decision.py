@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from pats_ros.frontend.loops.evidence import WHOLE, Verdict, explained, judge, parted, still_in_view
@@ -59,10 +59,11 @@ class LoopJudge:
         yield
         candidates = yield from detector.search(view, excluded)
         candidates = [each for each in candidates if self._precedes(each.id, key)]
-        loops = yield from verify_best(candidates, partial(detector.verify, view=view), detector.gates, 1)
+        verify = cache(partial(detector.verify, view=view))
+        loops = yield from verify_best(candidates, verify, detector.gates, 1)
         claim = None
         if loops:
-            claim = yield from self._best_claim(key, view, loops[0], candidates)
+            claim = yield from self._best_claim(key, view, loops[0], candidates, verify)
         accepted = self._accepted(claim, view, latest, gap) if claim and self._present(claim) else []
         latest.append(claim)
         for each in accepted:
@@ -107,7 +108,12 @@ class LoopJudge:
         return Claim(key, loop, motion, verdict, whole, expected is None)
 
     def _best_claim(
-        self, key: Hashable, view: Sighting, loop: Loop, candidates: list[Candidate]
+        self,
+        key: Hashable,
+        view: Sighting,
+        loop: Loop,
+        candidates: list[Candidate],
+        verify: Callable[[Candidate], Loop | None],
     ) -> Steps[Claim | None]:
         """The one place that fits and that the odometry allows. Other places that look as good are matched too."""
         first = self._claim(key, view, loop)
@@ -120,7 +126,7 @@ class LoopJudge:
             yield
             if all(self._distant(rival, other, view) for other in tried):
                 tried.append(rival.id)
-                if claim := self._claim(key, view, self._detector.verify(rival, view)):
+                if claim := self._claim(key, view, verify(rival)):
                     if claim.verdict == Verdict.AGREES:
                         return claim
                     claims.append(claim)
