@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle, permutations
 from math import ceil
@@ -205,25 +205,30 @@ def loops(args: argparse.Namespace) -> None:
     print(f"as taken, the nearest pair reaches {(values / limits).min(1).max():.0%} of the gate that it misses most")
 
 
-def odometry(args: argparse.Namespace) -> None:
-    """Chain sequence mode's metric poses along a stereo sequence, and compare with the truth without any alignment."""
-    calibration = read_yaml(args.sequence / "calib.yaml")
+def stereo_frames(folder: Path, skip: int = 0) -> Iterator[Frame]:
+    """A sequence's frames, numbered from 0."""
+    calibration = read_yaml(folder / "calib.yaml")
     left, right = (
         Camera(calibration[f"K_{s}"], *calibration["size"], calibration[f"D_{s}"]) for s in ("left", "right")
     )
+    for number, row in enumerate(read_table(folder / "times.txt")[skip:]):
+        images = [read_image(folder / name) for name in row.fields[1:3]]
+        yield Frame(images[0], left, right=RightView(images[1], right, calibration["T_left_to_right"]), id=number)
+
+
+def odometry(args: argparse.Namespace) -> None:
+    """Chain sequence mode's metric poses along a stereo sequence, and compare with the truth without any alignment."""
     rows = read_table(args.sequence / "times.txt")[args.skip :]
     true_rows = np.array([row.numbers(0, 8) for row in read_table(args.sequence / "groundtruth.txt")])
     nearest = (true_rows[np.abs(true_rows[:, 0] - row.number(0)).argmin()] for row in rows)
     truth = [from_quaternion(each[1:4], each[4:]) for each in nearest]
 
     pipeline, results, chain = Pipeline(Matcher(args.preset, args.weights)), [], {0: truth[0]}
-    for number, row in enumerate(tqdm(rows, disable=None)):
-        images = [read_image(args.sequence / name) for name in row.fields[1:3]]
-        rig = RightView(images[1], right, calibration["T_left_to_right"])
-        if result := pipeline.track(Frame(images[0], left, right=rig, id=number)):
+    for frame in tqdm(stereo_frames(args.sequence, args.skip), total=len(rows), disable=None):
+        if result := pipeline.track(frame):
             results.append(result)
             if result.pose.kind == PoseKind.METRIC and result.view0.id in chain:
-                chain[number] = chain[result.view0.id] @ result.pose.pose_1_in_0
+                chain[frame.id] = chain[result.view0.id] @ result.pose.pose_1_in_0
 
     last = max(chain)
     distance = np.linalg.norm(np.diff([pose[:3, 3] for pose in truth[: last + 1]], axis=0), axis=1).sum()

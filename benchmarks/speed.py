@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import argparse
 import json
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +22,11 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from numpy.typing import NDArray
 from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks.back_end import stereo_frames
 from pats_ros import Matcher, OnnxMatcher
+from pats_ros.evaluation.matchers import REFERENCE_PEER, MatcherSpec
 from pats_ros.evaluation.sample_pair import sample_pair
+from pats_ros.frontend.pipeline import Pipeline
 
 PRESETS = ("fast", "accurate")
 
@@ -51,11 +58,47 @@ def sizes() -> None:
 
 
 def engines() -> None:
-    """torch in each precision, and ONNX Runtime."""
+    """torch in the precision that it chooses and in fp32, and ONNX Runtime."""
     for preset in PRESETS:
-        matchers = {name: Matcher(preset, precision=name) for name in ("bf16", "fp32")} | {"onnx": OnnxMatcher(preset)}
-        tasks = {name: partial(matcher.match, *pair(640, 480)) for name, matcher in matchers.items()}
+        matchers = {name: Matcher(preset, precision=name) for name in ("auto", "fp32")}
+        onnx = OnnxMatcher(preset)
+        tasks = {name: partial(matcher.match, *pair(640, 480)) for name, matcher in (matchers | {"onnx": onnx}).items()}
+        tasks["onnx"]()
+        onnx.sessions.wait()
         print(preset, *(f"{name}: {ms:.0f} ms;" for name, ms in in_turns(tasks, 15).items()))
+
+
+def busy() -> None:
+    """`fast` with default settings, beside two processes that never rest and without them, in turns."""
+    match = partial(Matcher("fast").match, *pair(640, 480))
+    ratios = []
+    for _ in range(5):
+        idle = in_turns({"": match})[""]
+        others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
+        try:
+            ratios.append(in_turns({"": match})[""] / idle)
+        finally:
+            for each in others:
+                each.kill()
+                each.wait()
+    print(f"busy over idle: median {np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}")
+
+
+def sequence(folder: Path) -> None:
+    """A frame of a `fast` sequence, pose included, in turns with XFeat+LighterGlue on that frame and the last."""
+    peer = MatcherSpec(REFERENCE_PEER).build()
+    frames = list(stereo_frames(folder))
+    for name, some in (("stereo", frames), ("one camera", [replace(each, right=None) for each in frames])):
+        pipeline, times = Pipeline(Matcher("fast")), []
+        pipeline.track(some[0])
+        for last, frame in pairwise(some):
+            marks = [time.perf_counter()]
+            for task in (partial(peer.match, last.image, frame.image), partial(pipeline.track, frame)):
+                task()
+                marks.append(time.perf_counter())
+            times.append(1000 * np.diff(marks))
+        theirs, ours = np.mean(times[1:], 0)
+        print(f"{name}: a mean of {ours:.0f} ms, which is {ours / theirs:.3f} of the peer's {theirs:.0f}")
 
 
 def arithmetic() -> None:
@@ -95,9 +138,10 @@ def plot(bench: Path, poses: list[Path], out: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for run in (sizes, engines, arithmetic, plot):
+    for run in (sizes, engines, busy, sequence, arithmetic, plot):
         command = commands.add_parser(run.__name__, help=run.__doc__)
         command.set_defaults(run=run)
+    commands.choices["sequence"].add_argument("folder", type=Path, help="as for `back_end.py odometry`")
     command.add_argument("bench", type=Path)
     command.add_argument("poses", type=Path, nargs="+")
     command.add_argument("--out", type=Path, required=True)
