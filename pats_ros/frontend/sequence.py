@@ -15,7 +15,7 @@ from pats_ros.geometry.arrays import Floats
 from pats_ros.matching.matches import Matches
 
 _GRID = np.mgrid[0.025:0.975:20j, 0.025:0.975:20j].reshape(2, -1).T
-_FADED, _NEAR_GATE = 0.5, 1.3
+_FADED, _SLIPPING, _NEAR_GATE = 0.5, 0.85, 1.3
 _LEAST_CONTRAST = 2.0  # Grey levels, in a thumbnail.
 
 
@@ -28,6 +28,7 @@ class Sequence:
         """Of the last frame that was joined to its keyframe."""
         self._failures = 0
         self._best_support = 0
+        self._tracked = False
         self._last: Floats | None = np.eye(4)  # The last frame's pose in the keyframe.
         self._step: Floats | None = None  # And in the frame before it.
 
@@ -39,12 +40,15 @@ class Sequence:
     def advance(self, frame: Prepared, result: Result, settings: Settings) -> bool:
         """Take the result of `frame` against the keyframe, and say whether it is the keyframe from now on."""
         if joined(result, settings):
-            self.prior = result.matches
+            was_tracked, self._tracked, self.prior = self._tracked, result.tracked, result.matches
             support = result.pose.evidence.support if result.pose.accepted else len(result.matches)
             self._failures, self._best_support = 0, max(self._best_support, support)
             # Replace a keyframe that is fading, as the light changes, while the frame can still be joined to it.
             fading = support < max(_FADED * self._best_support, _NEAR_GATE * settings.min_support)
-            replace = fading or _moved_on(result, settings) or _better_equipped(frame.frame, self.keyframe.frame)
+            # Near points leave first, so the parallax of those that are still tracked understates the move.
+            slipping = was_tracked and (not result.tracked or support < _SLIPPING * self._best_support)
+            moved_on = _moved_on(result, settings, 0.5 if slipping else 1.0)
+            replace = fading or moved_on or _better_equipped(frame.frame, self.keyframe.frame)
         else:
             # One blurred frame or a covered lens should not break the chain.
             self._failures += 1
@@ -86,10 +90,10 @@ def joined(result: Result, settings: Settings) -> bool:
     return result.pose.accepted
 
 
-def _moved_on(result: Result, settings: Settings) -> bool:
-    pose = result.pose
+def _moved_on(result: Result, settings: Settings, share: float) -> bool:
+    pose, parallax = result.pose, share * settings.keyframe_parallax
     # What a rotation leaves unexplained is noise, not parallax.
-    if pose.kind in (PoseKind.DIRECTION_ONLY, PoseKind.METRIC) and pose.evidence.parallax >= settings.keyframe_parallax:
+    if pose.kind in (PoseKind.DIRECTION_ONLY, PoseKind.METRIC) and pose.evidence.parallax >= parallax:
         return True
     matches = result.matches[pose.inliers] if pose.accepted else result.matches
     return overlap(matches.points0, matches.points1, result) < settings.keyframe_overlap

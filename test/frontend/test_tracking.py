@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pytest
+
 from pats_ros.frontend.frame import Frame
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.settings import Settings
@@ -42,3 +44,14 @@ def test_a_rigs_pairs_are_tracked_until_a_cut():
         tracked.append(result.tracked)
         assert errors(result.pose.pose_1_in_0, rig)[2] < 0.03
     assert tracked == [False, True, True, False, True]
+
+
+@pytest.mark.parametrize(("parallax_needed", "replaced"), [(1.5, True), (3, False)])
+def test_a_keyframe_that_tracking_loses_goes_if_the_camera_is_half_way_on(monkeypatch, parallax_needed, replaced):
+    losing = matcher().with_preset("fast")
+    pipeline = Pipeline(losing, Settings(mode="sequence", preset="fast", keyframe_parallax=80))
+    last = [pipeline.track(frame(number, stop)) for number, stop in enumerate((0, 0.1, 0.2))][-1]
+    assert last.tracked and not last.new_keyframe
+    pipeline.configure(replace(pipeline.settings, keyframe_parallax=parallax_needed * last.pose.evidence.parallax))
+    monkeypatch.setattr(losing, "track", lambda *_: None)
+    assert pipeline.track(frame(3, 0.21)).new_keyframe == replaced
