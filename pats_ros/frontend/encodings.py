@@ -66,13 +66,20 @@ def to_grey_or_rgb(pixels: NDArray[Any], encoding: str) -> NDArray[np.uint8]:
     """8- or 16-bit (H, W, C) samples in an interleaved encoding as grey (H, W) or RGB (H, W, 3)."""
     conversion = _INTERLEAVED[encoding][2]
     if pixels.shape[2] == 4:  # Before the bit depth is judged: opaque alpha fills all 16 bits.
-        pixels, conversion = cv2.cvtColor(pixels, conversion or 0), None
+        pixels, conversion = _converted(pixels, conversion or 0), None
     image = to_8_bits(pixels)
     if conversion is None:
         return image[..., 0] if image.shape[2] == 1 else image
     if encoding.startswith("bayer") and min(image.shape[:2]) < 3:
         raise InputError(f"a {encoding} image of {image.shape[1]}x{image.shape[0]} is too small to demosaic")
-    return np.asarray(cv2.cvtColor(image, conversion), np.uint8)
+    return _converted(image, conversion)
+
+
+def _converted(pixels: NDArray[Any], conversion: int) -> NDArray[Any]:
+    try:
+        return cv2.cvtColor(pixels, conversion)
+    except cv2.error as error:  # As version 4.5 does for a single pixel.
+        raise InputError(f"OpenCV cannot convert an image of {pixels.shape[1]}x{pixels.shape[0]}") from error
 
 
 def byte_array(data: Any) -> NDArray[np.uint8]:
@@ -119,4 +126,4 @@ def _yuv_to_rgb(y: NDArray[Any], u: NDArray[Any], v: NDArray[Any], block: tuple[
     if np.mean((probe < 14) | (probe > 237)) < 0.001:
         y, u, v = cv2.LUT(y, _FULL_LUMA), cv2.LUT(u, _FULL_CHROMA), cv2.LUT(v, _FULL_CHROMA)
     u, v = (plane.repeat(block[1], 1)[:, : y.shape[1]].repeat(block[0], 0) for plane in (u, v))
-    return np.asarray(cv2.cvtColor(cv2.merge([y, v, u]), cv2.COLOR_YCrCb2RGB), np.uint8)
+    return _converted(cv2.merge([y, v, u]), cv2.COLOR_YCrCb2RGB)

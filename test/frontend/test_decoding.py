@@ -118,6 +118,8 @@ def test_nv24_has_a_chroma_sample_for_each_pixel(padding, step):
 @pytest.mark.parametrize("bigtiff", [False, True])
 @pytest.mark.parametrize("orientation", range(2, 9))
 def test_a_tiffs_orientation_is_ignored(orientation, bigtiff):
+    if bigtiff and cv2.__version__.startswith("4.5."):
+        pytest.skip("this OpenCV decodes no BigTIFF")
     tifffile.imwrite(file := BytesIO(), GREY, bigtiff=bigtiff, extratags=[(0x0112, "H", 1, orientation)])
     assert difference(decode_image(compressed(file.getvalue(), "tiff")), GREY) == 0
 

@@ -113,10 +113,13 @@ def matcher():
 @pytest.mark.parametrize("name", ["deck", "projector"])
 def test_with_history_the_pose_is_the_scenes(matcher, name):
     rng = np.random.default_rng(0)
-    pipeline, quirk, place = Pipeline(matcher), QUIRKS[name](SIZE, rng), {"x": 0.3, "yaw": -4}
+    pipeline, quirk, place = Pipeline(matcher), QUIRKS[name](SIZE, rng), {"x": 0.3, "yaw": 36}
+    start, depth = room.pose(yaw=40, pitch=5), view(yaw=40, pitch=5)[1]
     for number, image in enumerate([*BARE, view(**place)[0]]):
-        pipeline.keyframes.add(Frame(quirk(image, rng), CAMERA, view()[1] if number == 0 else None, id=number))
-    assert room.errors(pipeline.match_keyframes(0, 6).pose.pose_1_in_0, room.pose(**place))[2] < 0.04
+        pipeline.keyframes.add(Frame(quirk(image, rng), CAMERA, depth if number == 1 else None, id=number))
+    result = pipeline.match_keyframes(1, 6).pose
+    assert result.accepted, result.reason
+    assert room.errors(start @ result.pose_1_in_0, room.pose(**place))[2] < 0.04
 
 
 def test_a_mirrored_camera_is_named_until_it_is_put_right(matcher):
