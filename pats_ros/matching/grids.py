@@ -94,21 +94,19 @@ def halved(images: Tensor) -> Tensor:
     return (rows[..., 0::2] + rows[..., 1::2]) * 0.25
 
 
-def best_spread(score: Tensor, count: int, discounts: tuple[float, ...] = (0.3,), shift: int = 0) -> Tensor:
+def best_spread(score: Tensor, count: int, discounts: tuple[float, ...] = (0.3,)) -> Tensor:
     """Flat indices of the `count` best cells of a non-negative (H, W) grid, spread over it.
 
     A cell that is not the best of its 2 x 2 block is scaled by the first of `discounts`, one that is not the best of
-    its 4 x 4 block by the second, and so on. `shift` moves the blocks by that many cells.
+    its 4 x 4 block by the second, and so on.
     """
     rows, columns = score.shape
     worth = score
     for octave, discount in enumerate(discounts, 1):
         side = 2**octave
-        padded = nn.functional.pad(score[None, None], (shift, -(columns + shift) % side, shift, -(rows + shift) % side))
+        padded = nn.functional.pad(score[None, None], (0, -columns % side, 0, -rows % side))
         leaders = nn.functional.interpolate(nn.functional.max_pool2d(padded, side), scale_factor=float(side))
-        worth = torch.where(
-            score >= leaders[0, 0, shift : shift + rows, shift : shift + columns], worth, worth * discount
-        )
+        worth = torch.where(score >= leaders[0, 0, :rows, :columns], worth, worth * discount)
     return worth.flatten().topk(min(count, rows * columns)).indices
 
 

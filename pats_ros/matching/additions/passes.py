@@ -11,10 +11,12 @@ from torch.nn import functional
 from pats_ros.matching import affine
 from pats_ros.matching.additions.orientation import Oriented
 from pats_ros.matching.affine import LocalMaps, squared_length
-from pats_ros.matching.grids import best_spread
 from pats_ros.matching.paper.subdivision import CellMatches, refit
 
 _FAR = 1e4
+_ROUNDS = 6
+_OVERLAPS = ((3, 0.5), (5, 0.8))
+"""What is left of a window's worth within a square of so many patches around a chosen one."""
 
 
 class Agenda(NamedTuple):
@@ -50,7 +52,7 @@ def make_offer(agenda: Agenda, so_far: CellMatches, pair: Oriented, first: bool)
         fitted, support = refit(so_far, maps.source, 14, 4)
         matched = functional.avg_pool2d(so_far.confidence[None, None], 4).flatten()
         grown = support / (support + 0.03) * _novelty(fitted, agenda.tried) * (1.1 - matched)
-        priority = 0.5 * priority * _novelty(maps, agenda.tried) * (1 - matched) ** 2
+        priority = 0.9 * priority * _novelty(maps, agenda.tried) * (1 - matched) ** 2
         maps, priority = either(grown > priority, fitted, maps), torch.maximum(grown, priority)
     priority = priority * pair.source_patches.valid[0] * pair.target.shows(maps.target)
     return Offer(maps, priority.view_as(agenda.promise))
@@ -58,10 +60,26 @@ def make_offer(agenda: Agenda, so_far: CellMatches, pair: Oriented, first: bool)
 
 def take_windows(agenda: Agenda, offer: Offer, count: int, index: int) -> tuple[LocalMaps, Agenda]:
     """The `count` windows of pass `index` that promise most, and the agenda with those marked as tried."""
-    chosen = best_spread(offer.priority, count, shift=index % 2)
+    chosen = spaced(offer.priority, count)
     taken = torch.zeros_like(offer.priority).flatten().index_fill(0, chosen, 1) > 0
     promise = agenda.promise * ~taken.view_as(agenda.promise) if index == 0 else agenda.promise
     return offer.maps.take(chosen), Agenda(agenda.proposed, promise, either(taken, offer.maps, agenda.tried))
+
+
+def spaced(priority: Tensor, count: int) -> Tensor:
+    """Flat indices of `count` patches of high `priority` (H, W) whose windows overlap little.
+
+    With few windows, the best ones would all lie on one textured wall, and a pose needs the foreground too.
+    """
+    worth, chosen, size = priority[None, None] + 1e-6, [], -(-count // _ROUNDS)
+    for start in range(0, count, size):
+        is_peak = worth >= functional.max_pool2d(worth, 3, 1, 1)
+        chosen.append(torch.where(is_peak, worth, 0.3 * worth).flatten().topk(min(size, count - start)).indices)
+        taken = torch.zeros_like(worth).flatten().index_fill(0, chosen[-1], 1).view_as(worth)
+        for side, left in _OVERLAPS:
+            worth = worth * (1 - (1 - left) * functional.max_pool2d(taken, side, 1, side // 2))
+        worth = worth - 9 * taken
+    return torch.cat(chosen)
 
 
 def either(first: Tensor, these: LocalMaps, others: LocalMaps) -> LocalMaps:
