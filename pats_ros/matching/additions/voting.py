@@ -106,6 +106,32 @@ def layers_for(network: Network, view: Features, known: tuple[int, ...], wanted:
     return tuple(layers[(known + missing).index(step)] for step in wanted)
 
 
+class _Probe(NamedTuple):
+    score: float
+    """How many votes there are at about the slant that was tried."""
+    tried: Shape
+    found: Shape
+    """The slant that those votes find."""
+
+
+def _is_other_turn(shape: Shape, others: Sequence[Shape]) -> bool:
+    return all(slants.degrees_between(shape, other) > _OTHER_TURN for other in others)
+
+
+def _promising(probes: Sequence[_Probe], repetitive: bool) -> list[Shape]:
+    """At most two slants, at different turns."""
+    least, shapes = max(_PROMISING * (not repetitive), _RIVAL * probes[0].score), list[Shape]()
+    for probe in probes:
+        if probe.score >= least and _is_other_turn(probe.found, shapes):
+            shapes.append(probe.found)
+    return shapes[:2]
+
+
+def _long_shot(probes: Sequence[_Probe], polled: Sequence[Shape]) -> list[Shape]:
+    """The best turn that is left, if any. A hard pair's probe is hardly above chance, but often the highest."""
+    return [probe.tried for probe in probes if _is_other_turn(probe.tried, polled)][:1]
+
+
 @dataclass
 class Election:
     """The voting for one pair."""
@@ -128,15 +154,15 @@ class Election:
         upright = Hypothesis(votes, view1.patches, reach, distinct)
         if upright.easy and not repetitive:
             return [upright]
-        if settles_the_turn(reach, distinct):
-            shapes = [slants.mean_shape(votes, _UPRIGHT)]
-        else:
-            shapes = self._promising_shapes(repetitive)
+        probes = [] if settles_the_turn(reach, distinct) else self._probes(repetitive)
+        shapes = _promising(probes, repetitive) if probes else [slants.mean_shape(votes, _UPRIGHT)]
         found = [self._at(shape, upright) for shape in shapes]
         # The probes can miss a hard pair, and most pairs are upright.
         is_upright = [slants.degrees_between(shape, _UPRIGHT) < _OTHER_TURN for shape in shapes]
         if not any(is_upright) and (repetitive or not any(each.reach >= _EASY for each in found)):
             found.append(self._at(_UPRIGHT, upright))
+        if budget.full_poll != budget.first_poll and not any(each.reach >= _CONVINCING for each in found):
+            found += [self._at(shape, upright) for shape in _long_shot(probes, [*shapes, _UPRIGHT])]
         found.sort(key=lambda each: -each.reach)
         return [each for each in found[:2] if repetitive or each.reach >= _RIVAL * found[0].reach]
 
@@ -166,8 +192,8 @@ class Election:
     def _full_poll(self, view1: Features) -> tuple[Votes, Tensor]:
         return self.run(poll, self.network, self._layers0, self._all_layers(view1), self.budget.full_poll)
 
-    def _promising_shapes(self, repetitive: bool) -> list[Shape]:
-        """At most two slants of image 1, at different turns, found by small polls at half its size."""
+    def _probes(self, repetitive: bool) -> list[_Probe]:
+        """Small polls of image 1 at half its size and at each slant, best first."""
         budget = self.budget
         # Cameras are mostly mounted at right angles, so those come first.
         angles = sorted((360 * index / budget.turns for index in range(budget.turns)), key=lambda each: each % 90 > 0)
@@ -175,20 +201,14 @@ class Election:
         tilts = [slants.tilt(180 * index / budget.tilts) for index in range(budget.tilts)]
         # In a small image, chance can look clear too.
         hurry = not repetitive and self.view1.patches.shape[:2].numel() >= _FEWEST_PATCHES
-        probes: list[tuple[float, Shape]] = []
+        probes: list[_Probe] = []
         for shape in turns + tilts:
             probes.append(self._probe(shape))
-            if probes[-1][0] >= _CLEAR and hurry:
+            if probes[-1].score >= _CLEAR and hurry:
                 break
-        least = max([_PROMISING * (not repetitive), *(_RIVAL * score for score, _ in probes)])
-        shapes: list[Shape] = []
-        for score, shape in sorted(probes, key=lambda probe: -probe[0]):
-            if score >= least and all(slants.degrees_between(shape, other) > _OTHER_TURN for other in shapes):
-                shapes.append(shape)
-        return shapes[:2]
+        return sorted(probes, key=lambda probe: -probe.score)
 
-    def _probe(self, shape: Shape) -> tuple[float, Shape]:
-        """How many votes there are at about this slant, and the slant that they find."""
+    def _probe(self, shape: Shape) -> _Probe:
         slant, picture = Slant.around(self.view1.picture, shape, 2.0), self.view1.picture
         if shape[0, 0] == 1:
             small = self.view1.layers[self.budget.first_poll.steps.index(2)]._replace(gain=self.view1.layers[0].gain)
@@ -196,7 +216,7 @@ class Election:
             (small,) = encode_layers(self.network.encoder, slant.paint(picture), (0,))
         votes = self.network.level1.consensus(probe_candidates(self._probed0, small))
         found = slants.mean_shape(slant.unslanted(votes, picture), shape)
-        return float(votes.logit.sigmoid().square().sum()), found
+        return _Probe(float(votes.logit.sigmoid().square().sum()), shape, found)
 
     @cached_property
     def _probed0(self) -> tuple[Layer, ...]:
