@@ -29,7 +29,7 @@ from pats_ros.places.keyframe import Place
 from pats_ros.places.map_file import FORMAT, MapContents, id_to_json, read_map, write_map
 from pats_ros.places.ranking import Candidate, Looks, Steps
 from pats_ros.places.store import PlaceStore
-from pats_ros.places.verification import Loop, Sighting, second_chance, verify_best
+from pats_ros.places.verification import Loop, Sighting, second_chance, verify_best, wants_more_matches
 from pats_ros.places.vocabulary import Vocabulary
 
 Image = NDArray[np.generic] | Encoded
@@ -184,9 +184,17 @@ class LoopDetector:
         """Match one keyframe. The pose may be a refusal. None if the keyframe has been dropped meanwhile."""
         if (place := self._store.places.get(candidate.id)) is None:
             return None
+        view.features = view.features or _encode(self.matcher, view.looks.picture)
+        loop = self._matched(self.matcher, candidate, place, view, view.features)
+        if self.matcher.preset == "accurate" and wants_more_matches(loop.pose, self.gates):
+            dense = self.matcher.with_preset("dense")
+            again = self._matched(dense, candidate, place, view, _encode(dense, view.looks.picture))
+            return again if again.pose.accepted else loop
+        return loop
+
+    def _matched(self, matcher: Matcher, candidate: Candidate, place: Place, view: Sighting, features: Encoded) -> Loop:
         start = time.perf_counter()
-        view.features = view.features or self._encode(view.looks.picture)
-        matches = self.matcher.match(self._encode(place.picture()), view.features)
+        matches = matcher.match(_encode(matcher, place.picture()), features)
         matched = time.perf_counter()
         depths: dict[str, Any] = {"depth0": place.sampled_depth(), "depth1": view.depth}
         pose = estimate_pose(matches, place.camera, view.camera, gates=self.gates, **depths)
@@ -209,10 +217,11 @@ class LoopDetector:
             raise InputError("the mask came with an image that is already encoded: give it to `encode` instead")
         return Looks(image.image, self._reader, self._vocabulary, image)
 
-    def _encode(self, picture: WorkingImage) -> Encoded:
-        """Features whose matches are in the pixels of the image as it was first given."""
-        features = self.matcher.encode(picture.grey, picture.usable)
-        return replace(features, image=replace(features.image, size=picture.size))
+
+def _encode(matcher: Matcher, picture: WorkingImage) -> Encoded:
+    """Features whose matches are in the pixels of the image as it was first given."""
+    features = matcher.encode(picture.grey, picture.usable)
+    return replace(features, image=replace(features.image, size=picture.size))
 
 
 def _checked_count(count: int) -> int:

@@ -56,6 +56,12 @@ def second_chance(pose: RelativePose, gates: Gates) -> Gates | None:
     return lenient if pose.status == Status.LOW_CONFIDENCE and not lenient.unrelated(pose.evidence) else None
 
 
+def wants_more_matches(pose: RelativePose, gates: Gates) -> bool:
+    """Whether the place is beyond doubt and only the pose is open, as before a wall, where a few far points decide."""
+    is_open = pose.status in (Status.AMBIGUOUS, Status.UNCERTAIN) and pose.evidence.uncertainty > gates.max_uncertainty
+    return is_open and pose.evidence.support >= _AMPLE_SUPPORT * gates.min_support
+
+
 def verify_best(
     candidates: Iterable[Candidate], verify: Callable[[Candidate], Loop | None], gates: Gates, count: int
 ) -> Steps[list[Loop]]:

@@ -1,12 +1,15 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
 from skimage import data
 
-from pats_ros import Camera, InputError, LoopDetector
-from pats_ros.geometry import PoseKind, inverse
+from pats_ros import Camera, InputError, LoopDetector, Matcher, estimate_pose
+from pats_ros.geometry import PoseKind, Status, inverse
 from support.room import CAMERA, errors
 from support.tour import LAP, matcher, view, where
+from support.two_views import observe
 
 STOPS = range(0, LAP, 2)
 
@@ -117,3 +120,22 @@ def test_bad_input_is_named_and_replaces_nothing(detector, changes, words):
     with pytest.raises(InputError, match=words):
         detector.add(**{"id": "stop 0", "image": view(0)[0], "camera": CAMERA} | changes)
     assert list(detector) == [f"stop {stop}" for stop in STOPS]
+
+
+@pytest.mark.parametrize(("support", "pairs"), [(400, ["accurate", "dense"]), (200, ["accurate"])])
+def test_a_sure_place_with_an_open_pose_is_matched_again_densely(monkeypatch, support, pairs):
+    detector, presets = LoopDetector(Matcher(device="cpu", size=256)), []
+    detector.add(0, view(2)[0], CAMERA)
+
+    def match(matcher, *_):
+        presets.append(matcher.preset)
+        return observe(camera0=CAMERA)
+
+    def estimate(*arguments, **options):
+        pose = estimate_pose(*arguments, **options)
+        pose = replace(pose, evidence=replace(pose.evidence, support=support, uncertainty=20))
+        return pose if presets[-1] == "dense" else pose.refused(Status.AMBIGUOUS, "two poses fit")
+
+    monkeypatch.setattr(Matcher, "match", match)
+    monkeypatch.setattr("pats_ros.places.detector.estimate_pose", estimate)
+    assert len(detector.query(view(2)[0], CAMERA)) == len(pairs) - 1 and presets == pairs
