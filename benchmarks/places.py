@@ -53,7 +53,8 @@ def scale(keyframes: int) -> None:
             print(f"{id + 1} keyframes: {tracemalloc.get_traced_memory()[0] / 1e6:.2f} MB")
     tracemalloc.stop()
     print(f"add: {milliseconds(partial(detector.add, 'known', known, guessed_camera(known))):.0f} ms")
-    print(f"index: {store.places['known'].codes.nbytes + store.index['known'].nbytes} bytes a keyframe")
+    vector = store.index["known"]
+    print(f"index: {store.places['known'].codes.nbytes + vector.nbytes + vector.size // 8} bytes a keyframe")
 
     for name, image in (("known", again), ("new", new[0])):
         times = []
@@ -61,9 +62,10 @@ def scale(keyframes: int) -> None:
             looks = detector.sighting(image, guessed_camera(image)).looks
             for turn in range(TURNS):
                 looks.at(turn)
-            times.append(milliseconds(partial(ranking.glance, store, looks, 5, True)))
-        whole = milliseconds(partial(detector.candidates, image))
-        print(f"candidates at a {name} place: {np.median(times):.1f} ms beyond the encoding, {whole:.0f} ms with it")
+            # The first glance also sums the view's cells up, at each turn that it needs. The second only searches.
+            times.append([milliseconds(partial(ranking.glance, store, looks, 5, True)) for _ in range(2)])
+        (first, second), whole = np.median(times, 0), milliseconds(partial(detector.candidates, image))
+        print(f"candidates at a {name} place: search {second:.1f} ms, with VLAD {first:.1f}, with all {whole:.0f}")
     queries = [milliseconds(partial(detector.query, image, guessed_camera(image))) for image in new]
     pair = min(milliseconds(partial(detector.matcher.match, known, again)) for _ in range(2))
     print(f"query at a new place: median {np.median(queries):.0f} ms, most {max(queries):.0f}; one pair: {pair:.0f} ms")

@@ -46,7 +46,8 @@ def read_matches(path: str | Path) -> Matches:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
-                return Matches(*(archive[name] for name in _FIELDS), ambiguous=bool(archive.get("ambiguous", False)))
+                arrays = {name: archive[name] for name in _FIELDS}
+                return Matches(**arrays, ambiguous=bool(archive.get("ambiguous", False)))
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"cannot read matches from {path}: {error}") from error
     raise InputError(f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}")

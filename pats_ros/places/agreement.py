@@ -57,7 +57,8 @@ def _best_similarity(source: _Points, target: _Points, weights: NDArray[np.float
     likely = np.abs(np.log(gains + 1e-9)) < np.log(_MOST_ZOOM)  # Its imaginary part is the turn.
     if not likely.any():
         return np.zeros(len(source), np.bool_)
-    first, gains = first[likely, None], gains[likely, None]
+    first, gains = first[likely, None], gains[likely, None].astype(np.complex64)
+    source, target = source.astype(np.complex64), target.astype(np.complex64)
     misses = gains * (source - source[first]) + target[first] - target
     near = misses.real**2 + misses.imag**2 < _LOOSE**2
     return np.asarray(near[(near @ weights).argmax()])

@@ -28,7 +28,7 @@ CLEAR = 40.0
 """An agreement that ends the search."""
 
 _WHOLE, _BY_HALF, _TURNED = 16, 5, 16  # How many keyframes each stage of the search re-ranks.
-_GLANCED, _GLANCED_CODES, _CLEAR_AT_A_GLANCE = 8, 256, 15.0
+_GLANCED, _GLANCED_TURNED, _GLANCED_CODES, _CLEAR_AT_A_GLANCE = 6, 4, 192, 12.0
 
 
 @dataclass(frozen=True)
@@ -62,17 +62,18 @@ class Looks:
 def glance(store: PlaceStore, looks: Looks, count: int, any_roll: bool) -> list[Candidate]:
     """The `count` most alike, re-ranked by a part of their cells. It takes milliseconds."""
 
-    def ranked(turns: Iterable[int]) -> list[Candidate]:
+    def ranked(turns: Iterable[int], most: int) -> list[Candidate]:
         views = [looks.at(turn) for turn in turns]
-        found = store.index.nearest(np.stack([view.vector for view in views]), max(count, _GLANCED))
+        nearest = store.index.nearest if len(views) == 1 else store.index.roughly_nearest
+        found = nearest(np.stack([view.vector for view in views]), most)
         return _best_first(
             Candidate(id, agreement(store.places[id].codes[:_GLANCED_CODES], views[which].coarse_grid))
             for id, which in found
         )
 
-    found = ranked([0])
+    found = ranked([0], max(count, _GLANCED))
     if any_roll and found and found[0].score < _CLEAR_AT_A_GLANCE:
-        found = _best_first(found + ranked(range(1, TURNS)))
+        found = _best_first(found + ranked(range(1, TURNS), _GLANCED_TURNED))
     return found[:count]
 
 

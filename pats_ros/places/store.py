@@ -10,7 +10,7 @@ from pats_ros.places.cells import Singles
 from pats_ros.places.index import VectorIndex
 from pats_ros.places.keyframe import Place
 
-_BESIDES = 4 * VECTOR_WIDTH + 2048  # Bytes of a keyframe's vector and Python objects.
+_BESIDES = 4 * VECTOR_WIDTH + 2176  # Bytes of a keyframe's vector, its signs and Python objects.
 
 
 @dataclass

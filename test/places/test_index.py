@@ -20,4 +20,17 @@ def test_the_index_agrees_with_a_plain_search_while_vectors_come_and_go():
 
 
 def test_a_keyframe_takes_under_16_kb_of_index():
-    assert 4 * VECTOR_WIDTH + MOST_CODES * CODE_BYTES < 16_000
+    assert 4 * VECTOR_WIDTH + VECTOR_WIDTH // 8 + MOST_CODES * CODE_BYTES < 16_000
+
+
+def test_a_rough_search_of_a_large_map_finds_what_is_alike_after_removals():
+    rng, index = np.random.default_rng(0), VectorIndex()
+    vectors = rng.standard_normal((2000, VECTOR_WIDTH), np.float32)
+    for id, vector in enumerate(vectors):
+        index.add(id, vector)
+    for id in range(0, 2000, 2):
+        index.remove(id)
+    wanted = [1999, 1001, 3, 1501]
+    queries = vectors[wanted] + 3 * rng.standard_normal((4, VECTOR_WIDTH), np.float32)
+    assert index.roughly_nearest(queries, 4) == index.nearest(queries, 4)
+    assert sorted(index.roughly_nearest(queries, 4)) == sorted(zip(wanted, range(4), strict=True))
