@@ -15,12 +15,12 @@ from pats_ros.geometry.conventions import pose_error
 from pats_ros.geometry.pose import UNOBSERVED, PoseKind
 from pats_ros.geometry.refinement import Fit, across
 
-NOISE_GAIN = 2.4
-_OUTLIER_POWER = 1.6  # Where many matches are wrong, some of those pass for inliers and bend the pose.
+NOISE_GAIN = 2.7
+_OUTLIER_POWER = 1.3  # Where many matches are wrong, some of those pass for inliers and bend the pose.
 _NOISE_FLOOR = 0.1  # VGA pixels.
-_ROTATION_FLOOR = np.radians(0.14)
+_ROTATION_FLOOR = np.radians(0.18)
 _ROTATION_SHARE = 0.006  # Of the angle turned, as from an error in the focal length.
-_DIRECTION_FLOOR = np.radians(0.3)
+_DIRECTION_FLOOR = np.radians(0.32)
 _SCALE_SHARE = 0.01  # Of the distance moved, as from an error in the baseline.
 _HIDDEN_PARALLAX = np.radians(3)  # How much of a translation may pass for a rotation, before the matches are seen.
 
