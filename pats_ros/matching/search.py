@@ -30,6 +30,8 @@ _WINDOW_STEP, _FINE_STEP = 4, 32
 """Counts of windows are multiples of these, so that kernels and captured graphs meet few shapes."""
 _HOPE = 0.1
 """Trusted cells for each window of the first pass, below which a pair is given up."""
+_CHANCE = 0.004
+"""The share of the cells that must be trusted in the end. The passes spread chance matches too, but doubt them."""
 _AS_GOOD = 0.6
 """A second turn that matches this share of what the best one does makes the pair ambiguous."""
 _UNCHECKED_TRUST, _CONFIRMED = 0.85, 0.6
@@ -93,8 +95,11 @@ class Search:
         self.done("level 2")
         if network.config.levels == 2:
             return steps.in_given_order(steps.as_output(so_far.maps, trust), closeup, pair.reversed)
-        if pair.votes is not None and closeup is None and network.config.passes:
-            so_far, trust = self.run(filled, pair, so_far, trust)
+        if pair.votes is not None and network.config.passes:
+            if closeup is None:
+                so_far, trust = self.run(filled, pair, so_far, trust)
+            if budget.adaptive and (trust > 0.5).sum() < _CHANCE * trust.numel():
+                return None
         return self._third_level(pair, so_far, trust, share ** (1 / 3), closeup)
 
     def _shortcut(self, view0: Features, view1: Features, voted: Hypothesis) -> Output | None:
