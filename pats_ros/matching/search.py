@@ -145,18 +145,16 @@ class Search:
         return self.network.config.wider_source and wants_reversing(votes.maps.linear, votes.logit.sigmoid())
 
     def _best_start(self, starts: list[tuple[Oriented, Agenda]], share: float) -> Progress | None:
-        """Level 2's first pass, for each turn that is in the running. What it matches decides between them."""
+        """Level 2's first pass at each turn in the running. What it matches decides, and in a tie the votes do."""
         tried = [self._pass(*self.run(steps.begin_second_level, self.network, *start), 0, share) for start in starts]
         if not self.budget.adaptive:
             return tried[0]
         matched = [float(self.run(steps.trust_in, self.network, each.so_far).square().sum()) for each in tried]
         best = max(matched)
         self.ambiguous = len(matched) > 1 and min(matched) > _AS_GOOD * best
-        return (
-            tried[matched.index(best)]
-            if best >= _HOPE * min(share * self.budget.windows[0], starts[0][1].promise.numel())
-            else None
-        )
+        if best < _HOPE * min(share * self.budget.windows[0], starts[0][1].promise.numel()):
+            return None
+        return tried[0 if self.ambiguous else matched.index(best)]
 
     def _look_closer(self, progress: Progress, hard: bool) -> tuple[Progress, Closeup | None]:
         if self.budget.closeup and len(self.budget.windows) > 1:
