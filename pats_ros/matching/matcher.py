@@ -140,7 +140,7 @@ class Matcher:
         def done(stage: str) -> None:
             if self.device.type == "cuda":
                 torch.cuda.synchronize(self.device)
-            seconds[stage] = time.perf_counter() - start - sum(seconds.values())
+            seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start - sum(seconds.values())
 
         self._search(self._prepared(image0, None, "mask0"), self._prepared(image1, None, "mask1"), done)
         return seconds

@@ -47,13 +47,17 @@ class Budget:
     least_priority: float
     """What a level 2 window must promise to be worth its time."""
     easy_share: float = 1.0
-    """The share of the first pass that an easy pair gets. Later steps are cut by less, and after a zoom not at all."""
+    """The share of the first pass that an easy pair gets. Later steps are cut by less."""
     tracked_windows: int = 0
     """Level 3 windows of a pair that starts from the last one. With 0, every pair is searched."""
     sure: float = 0.0
     """The confidence that a sub-patch needs unless it is the best of its window."""
     enough_votes: int = 0
     """With so many voted cells, an easy pair skips levels 1 and 2. With 0, none does."""
+    both_ways: bool = False
+    """Whether a pair with sparse votes is matched from each image in turn. The two share the `matches`."""
+    spread: float = 0.0
+    """The power of a window's crowding that lowers its claim on the `matches`."""
     adaptive: bool = True
     """Whether a pair gets only the work that it needs. Without, the image sizes fix the shape of every tensor and
     nothing is read back from the device, as an exported graph needs: then there is one full poll, upright."""
@@ -67,7 +71,7 @@ _ACCURATE = Budget(640, _FIRST, _FULL, (48, 56, 56), True, 1150, 3000, 0.2, 8, 4
 _DENSE = Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05)
 PRESETS = {
     "fast": replace(_FAST, tracked_windows=176, enough_votes=95),
-    "accurate": replace(_ACCURATE, tracked_windows=640, easy_share=0.25),
+    "accurate": replace(_ACCURATE, tracked_windows=640, easy_share=0.25, sure=0.4, both_ways=True, spread=0.3),
     "dense": replace(_DENSE, sure=0.45),
 }
 

@@ -66,6 +66,7 @@ class Search:
                 easy_share=1,
                 sure=0,
                 enough_votes=0,
+                both_ways=False,
             )
 
     def match(self, view0: Features, view1: Features) -> Output | None:
@@ -76,19 +77,34 @@ class Search:
         self.done("votes")
         if len(hypotheses) == 1 and (output := self._shortcut(view0, view1, hypotheses[0])) is not None:
             return output
-        starts = [self._first_level(view0, view1._replace(patches=each.patches1), each.votes) for each in hypotheses]
-        starts = starts or [self._first_level(view0, view1, None)]
+        starts = [self._first_level(view0, view1, each) for each in hypotheses or [None]]
         self.done("level 1")
         if network.config.levels == 1:
             pair, agenda = starts[0]
             return steps.in_given_order(steps.as_output(agenda.proposed, agenda.promise), None, pair.reversed)
 
         easy = budget.adaptive and any(each.easy for each in hypotheses[:1])
-        if (progress := self._best_start(starts, budget.easy_share if easy else 1.0)) is None:
+        if (begun := self._best_start(starts, budget.easy_share if easy else 1.0)) is None:
             return None
         self.ambiguous |= any(each.repeats for each in hypotheses[:1])
+        best, progress = begun
+        output = self._finish(progress, easy)
+        if output is None or not (hypotheses and self._looks_back(hypotheses[best])):
+            return output
+        begun = self._best_start([self._first_level(view0, view1, hypotheses[best], backwards=True)], 1.0)
+        other = begun and self._finish(begun[1], easy=False)
+        return output if other is None else steps.best_of_both(output, other, budget.matches)
+
+    def _looks_back(self, voted: Hypothesis) -> bool:
+        """Whether to match from the other image too. Each way finds surfaces that the other misses, and errs apart."""
+        budget, config = self.budget, self.network.config
+        return budget.both_ways and budget.adaptive and config.wider_source and config.levels == 3 and voted.sparse
+
+    def _finish(self, progress: Progress, easy: bool) -> Output | None:
+        """Level 2's later passes, and level 3."""
+        network, budget = self.network, self.budget
         progress, closeup = self._look_closer(progress, hard=not easy)
-        share = budget.easy_share if easy and closeup is None else 1.0
+        share = budget.easy_share if easy else 1.0
         for index in range(1, len(budget.windows)):
             progress = self._pass(progress, self.run(steps.next_offer, progress), index, share ** (2 / 3))
         pair, so_far, trust = progress.pair, progress.so_far, self.run(steps.trust_in, network, progress.so_far)
@@ -125,11 +141,14 @@ class Search:
         self.done("level 3")
         return steps.in_given_order(output, closeup, pair.reversed)
 
-    def _first_level(self, view0: Features, view1: Features, votes: Votes | None) -> tuple[Oriented, Agenda]:
-        """Level 1, from the wider view. Without votes, a run each way must say which that is."""
+    def _first_level(
+        self, view0: Features, view1: Features, voted: Hypothesis | None, backwards: bool = False
+    ) -> tuple[Oriented, Agenda]:
+        """Level 1, from the wider view or `backwards`. Without votes, a run each way must say which that is."""
+        seen, votes = (view1, None) if voted is None else (view1._replace(patches=voted.patches1), voted.votes)
 
         def level(reverse: Tensor | bool) -> tuple[Oriented, Agenda]:
-            pair = orient(view0, view1, votes, bool(reverse) if self.budget.adaptive else reverse)
+            pair = orient(view0, seen, votes, bool(reverse) != backwards if self.budget.adaptive else reverse)
             return pair, self.run(steps.first_level, self.network, pair)
 
         if votes is not None:
@@ -144,17 +163,19 @@ class Search:
         """Whether these votes make image 1 the source."""
         return self.network.config.wider_source and wants_reversing(votes.maps.linear, votes.logit.sigmoid())
 
-    def _best_start(self, starts: list[tuple[Oriented, Agenda]], share: float) -> Progress | None:
-        """Level 2's first pass at each turn in the running. What it matches decides, and in a tie the votes do."""
+    def _best_start(self, starts: list[tuple[Oriented, Agenda]], share: float) -> tuple[int, Progress] | None:
+        """The start whose first pass of level 2 matches most, and that pass. In a tie the votes' order decides."""
         tried = [self._pass(*self.run(steps.begin_second_level, self.network, *start), 0, share) for start in starts]
         if not self.budget.adaptive:
-            return tried[0]
+            return 0, tried[0]
         matched = [float(self.run(steps.trust_in, self.network, each.so_far).square().sum()) for each in tried]
-        best = max(matched)
-        self.ambiguous = len(matched) > 1 and min(matched) > _AS_GOOD * best
-        if best < _HOPE * min(share * self.budget.windows[0], starts[0][1].promise.numel()):
+        most = max(matched)
+        tie = len(matched) > 1 and min(matched) > _AS_GOOD * most
+        self.ambiguous |= tie
+        if most < _HOPE * min(share * self.budget.windows[0], starts[0][1].promise.numel()):
             return None
-        return tried[0 if self.ambiguous else matched.index(best)]
+        best = 0 if tie else matched.index(most)
+        return best, tried[best]
 
     def _look_closer(self, progress: Progress, hard: bool) -> tuple[Progress, Closeup | None]:
         if self.budget.closeup and len(self.budget.windows) > 1:

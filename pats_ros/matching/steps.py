@@ -13,7 +13,7 @@ from pats_ros.matching import affine
 from pats_ros.matching.additions.closeup import Closeup, choose_closeup
 from pats_ros.matching.additions.orientation import Oriented
 from pats_ros.matching.additions.passes import Agenda, Offer, either, make_offer, take_windows
-from pats_ros.matching.additions.selection import cornerness, distinctness, reliability
+from pats_ros.matching.additions.selection import cornerness, crowding, distinctness, reliability
 from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.config import PATCH_SIZES
 from pats_ros.matching.features import page_of
@@ -162,8 +162,16 @@ def subdivide(
     kept = (confidence >= budget.min_confidence) & ((confidence >= budget.sure) | (added == 1))
     if budget.matches is None:
         return result._replace(confidence=result.confidence * kept.flatten())
+    if budget.spread:
+        added = added / crowding(maps, confidence.amax(1))[:, None] ** budget.spread
     worth, best = (confidence * added * kept).flatten().topk(min(budget.matches, kept.numel()))
     return Output(result.points0[best], result.points1[best], result.confidence[best] * (worth > 0), result.scale[best])
+
+
+def best_of_both(first: Output, second: Output, count: int | None) -> Output:
+    """`count` matches, half from each of two results of `subdivide`, which puts its best first."""
+    half = count and count // 2
+    return Output(*(torch.cat([mine[:half], theirs[:half]]) for mine, theirs in zip(first, second, strict=True)))
 
 
 def as_output(maps: LocalMaps, confidence: Tensor) -> Output:

@@ -7,7 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching import affine
+from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.engines.precision import full_precision
 from pats_ros.matching.paper.subdivision import CellMatches, trim
 
 _NEIGHBOURHOOD = 15
@@ -18,6 +20,8 @@ _REST = 0.25
 """More would make the matches more exact, but crowd them into few windows, which costs the pose more."""
 _CLAIM = 16
 """Pixels across the pieces of the target that source cells compete for."""
+_CROWD = 16.0
+"""Pixels, in each image: the standard deviation of the neighbourhood in which windows crowd each other."""
 
 
 def reliability(so_far: CellMatches) -> Tensor:
@@ -51,6 +55,17 @@ def cornerness(image: Tensor) -> Tensor:
     xx, xy, yy = functional.avg_pool2d(torch.stack([x * x, x * y, y * y])[None], PATCH_SIZES[1])[0]
     weakest = ((xx * yy - xy * xy).clamp_min(0) / (xx + yy + 1e-6)).sqrt()  # about the weaker direction's gradient
     return ((weakest + 1e-4) / (weakest + _HALF_CORNER)).sqrt()
+
+
+@full_precision
+def crowding(maps: LocalMaps, confidence: Tensor) -> Tensor:
+    """(K,) from 1: the `confidence` (K,) of the windows that lie near each one in both images.
+
+    A pose needs the small surfaces too, and one large surface that is wrong must not outvote them.
+    """
+    places = torch.cat([maps.source, maps.target], 1) / (2 * _CROWD)
+    lengths = places.square().sum(1)
+    return 1 + (2 * places @ places.T - lengths - lengths[:, None]).clamp_min(-20).exp() @ confidence
 
 
 def distinctness(confidence: Tensor, scale: Tensor) -> Tensor:

@@ -63,10 +63,15 @@ class Hypothesis(NamedTuple):
         return self.distinct < _REPETITIVE[0]
 
     @property
+    def sparse(self) -> bool:
+        """Whether the votes leave most of both images open."""
+        return self.reach < _EASY
+
+    @property
     def easy(self) -> bool:
         """Whether the votes alone cover much of an image, at about the other's scale."""
         weight, scale = self.votes.logit.sigmoid(), affine.scale_of(self.votes.maps.linear)
-        return self.reach >= _EASY and abs(float((weight * scale.log()).sum() / weight.sum())) < math.log(_ZOOMED)
+        return not self.sparse and abs(float((weight * scale.log()).sum() / weight.sum())) < math.log(_ZOOMED)
 
 
 def poll(network: Network, layers0: tuple[Layer, ...], layers1: tuple[Layer, ...], size: Poll) -> tuple[Votes, Tensor]:
@@ -159,7 +164,7 @@ class Election:
         found = [self._at(shape, upright) for shape in shapes]
         # The probes can miss a hard pair, and most pairs are upright.
         is_upright = [slants.degrees_between(shape, _UPRIGHT) < _OTHER_TURN for shape in shapes]
-        if not any(is_upright) and (repetitive or not any(each.reach >= _EASY for each in found)):
+        if not any(is_upright) and (repetitive or all(each.sparse for each in found)):
             found.append(self._at(_UPRIGHT, upright))
         if budget.full_poll != budget.first_poll and not any(each.reach >= _CONVINCING for each in found):
             found += [self._at(shape, upright) for shape in _long_shot(probes, [*shapes, _UPRIGHT])]
