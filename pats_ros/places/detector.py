@@ -186,7 +186,7 @@ class LoopDetector:
             return None
         view.features = view.features or _encode(self.matcher, view.looks.picture)
         loop = self._matched(self.matcher, candidate, place, view, view.features)
-        if self.matcher.preset == "accurate" and wants_more_matches(loop.pose, self.gates):
+        if self.matcher.preset == "accurate" and wants_more_matches(loop.pose, candidate.score, self.gates):
             dense = self.matcher.with_preset("dense")
             again = self._matched(dense, candidate, place, view, _encode(dense, view.looks.picture))
             return again if again.pose.accepted else loop

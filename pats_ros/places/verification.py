@@ -56,10 +56,13 @@ def second_chance(pose: RelativePose, gates: Gates) -> Gates | None:
     return lenient if pose.status == Status.LOW_CONFIDENCE and not lenient.unrelated(pose.evidence) else None
 
 
-def wants_more_matches(pose: RelativePose, gates: Gates) -> bool:
-    """Whether the place is beyond doubt and only the pose is open, as before a wall, where a few far points decide."""
+def wants_more_matches(pose: RelativePose, score: float, gates: Gates) -> bool:
+    """Whether the place is beyond doubt and only the pose is open, as before a wall, where a few far points decide.
+
+    An easy pair gets few windows and so has little support. The candidate's `score` then vouches for the place.
+    """
     is_open = pose.status in (Status.AMBIGUOUS, Status.UNCERTAIN) and pose.evidence.uncertainty > gates.max_uncertainty
-    return is_open and pose.evidence.support >= _AMPLE_SUPPORT * gates.min_support
+    return is_open and (score >= CHANCE or pose.evidence.support >= _AMPLE_SUPPORT * gates.min_support)
 
 
 def verify_best(

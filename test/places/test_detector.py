@@ -7,6 +7,7 @@ from skimage import data
 
 from pats_ros import Camera, InputError, LoopDetector, Matcher, estimate_pose
 from pats_ros.geometry import PoseKind, Status, inverse
+from pats_ros.places.ranking import Candidate
 from support.room import CAMERA, errors
 from support.tour import LAP, matcher, view, where
 from support.two_views import observe
@@ -122,8 +123,8 @@ def test_bad_input_is_named_and_replaces_nothing(detector, changes, words):
     assert list(detector) == [f"stop {stop}" for stop in STOPS]
 
 
-@pytest.mark.parametrize(("support", "pairs"), [(400, ["accurate", "dense"]), (200, ["accurate"])])
-def test_a_sure_place_with_an_open_pose_is_matched_again_densely(monkeypatch, support, pairs):
+@pytest.mark.parametrize(("support", "score", "again"), [(400, 6, True), (200, 20, True), (200, 6, False)])
+def test_a_sure_place_with_an_open_pose_is_matched_again_densely(monkeypatch, support, score, again):
     detector, presets = LoopDetector(Matcher(device="cpu", size=256)), []
     detector.add(0, view(2)[0], CAMERA)
 
@@ -138,4 +139,5 @@ def test_a_sure_place_with_an_open_pose_is_matched_again_densely(monkeypatch, su
 
     monkeypatch.setattr(Matcher, "match", match)
     monkeypatch.setattr("pats_ros.places.detector.estimate_pose", estimate)
-    assert len(detector.query(view(2)[0], CAMERA)) == len(pairs) - 1 and presets == pairs
+    loop = detector.verify(Candidate(0, score), detector.sighting(view(2)[0], CAMERA))
+    assert (loop.pose.accepted, presets) == (again, ["accurate"] + ["dense"] * again)
