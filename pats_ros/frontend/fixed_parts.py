@@ -22,6 +22,7 @@ _OPAQUE = 0.5  # How much a covered pixel varies, against those around it.
 _STEADY = 0.13  # The share by which a solid part's brightness may vary.
 _SMALLEST = 50  # Pixels of a part.
 _DRIFTING, _FAR = 0.5, 0.4
+_LOOMING = 0.2  # The share of a part that drifts itself.
 _EVERYWHERE = 0.3  # A pattern that shows in this share of the view is looked for in all of it.
 _LEAST_SCENE = 0.2  # Of the view. A mask that leaves less is a mistake.
 _NEGLIGIBLE = 0.005
@@ -117,14 +118,17 @@ def _far_scene(shared: Mask, drifting: Mask, changing: Mask) -> Mask:
     """The shared parts that are mere specks, or that may be the horizon of a camera that goes straight.
 
     The scene sweeps past the rim of a bonnet, but around the horizon it drifts: it changes little from view to view.
+    The end of a street has near walls for a rim. It is an island, and drifts itself as it comes closer.
     """
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(shared.view(np.uint8))
     spread = cv2.dilate(labels.astype(np.float32), np.ones((9, 9), np.uint8)).astype(np.intp)
     rims = ~shared & changing
     rim, slow = (np.bincount(spread[each], minlength=count) for each in (rims, rims & drifting))
-    (height, width), (_, top, wide, high, area) = shared.shape, boxes.T
+    (height, width), (left, top, wide, high, area) = shared.shape, boxes.T
+    island = (left > 0) & (top > 0) & (left + wide < width) & (top + high < height)
+    looming = island & (np.bincount(labels[drifting & changing], minlength=count) > _LOOMING * area)
     skyline = (wide > 0.6 * width) & (top + high > height / 3) & (top + high < 0.75 * height)
-    kept = (area >= _SMALLEST) & (slow < _FAR * rim) & ~skyline
+    kept = (area >= _SMALLEST) & (slow < _FAR * rim) & ~skyline & ~looming
     return np.asarray(shared & ~kept[labels])
 
 

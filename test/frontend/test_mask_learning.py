@@ -67,6 +67,21 @@ def test_the_horizon_of_a_camera_that_goes_straight_is_not_masked(heading):
     assert all(mask is None for mask in masks(frames, learner)) and learner.views >= FEWEST_VIEWS
 
 
+@pytest.mark.parametrize("length", [60, 150])
+def test_the_end_of_a_street_is_not_masked(length):
+    y, x = (np.mgrid[: SIZE[1], : SIZE[0]].astype(np.float32) - np.float32([[[179.5]], [[239.5]]])) / 300
+    walls, end, frames = texture(2), texture(1, SIZE), []
+    for travelled in 1.2 * np.arange(14, dtype=np.float32):
+        left = length - travelled
+        distance = np.minimum(length / 8 / np.abs(x), length / 12 / np.abs(y))
+        where = 25 * (x + y) * distance, 60 * (distance + travelled)
+        sides = cv2.remap(walls, *where, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
+        ahead = cv2.remap(end, 240 + 300 * x * left / length, 180 + 300 * y * left / length, cv2.INTER_LINEAR)
+        frames.append(np.where(distance < left, sides, ahead))
+    learner = MaskLearner()
+    assert all(mask is None for mask in masks(frames, learner)) and learner.views >= FEWEST_VIEWS
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (2, 900), (700, 3, 3)])
 def test_images_of_any_size_are_taken(shape):
     frames = np.random.default_rng(0).integers(0, 256, (6, *shape), np.uint8)
