@@ -77,7 +77,8 @@ class Search:
         self.done("votes")
         if len(hypotheses) == 1 and (output := self._shortcut(view0, view1, hypotheses[0])) is not None:
             return output
-        starts = [self._first_level(view0, view1, each) for each in hypotheses or [None]]
+        starts = [self._first_level(view0, view1, each) for each in hypotheses]
+        starts = starts or [self._first_level(view0, view1, None)]
         self.done("level 1")
         if network.config.levels == 1:
             pair, agenda = starts[0]
