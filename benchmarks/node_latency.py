@@ -7,22 +7,28 @@ from __future__ import annotations
 
 import argparse
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pats_ros.ros.client import Client, pair_messages
-from pats_ros.ros.demo.scenes import motorcycle, resized
+from pats_ros.ros.demo.scenes import Shot, motorcycle, resized
 from pats_ros.ros.local import NodeProcess, isolate
 
 SHOTS = [resized(shot, 640, 480) for shot in motorcycle()]
+
+
+def nodding(number: int) -> list[Shot]:
+    """A rig that nods by 3 px a frame. The node would answer a repeated pair without matching it."""
+    return [replace(shot, image=np.roll(shot.image, 3 * abs(number % 20 - 10), 0)) for shot in SHOTS]
 
 
 def one_at_a_time(client: Client, count: int) -> dict[str, list[float]]:
     """Milliseconds for pairs that find the node idle."""
     rows = []
     for number in range(count):
-        messages = pair_messages(*SHOTS, seconds=number)
+        messages = pair_messages(*nodding(number), seconds=number)
         last = messages.pop("image1")
         client.send(**messages)
         client.spin(0.05)
@@ -42,7 +48,7 @@ def streaming(client: Client, seconds: float) -> dict[str, Any]:
     client.poses.clear()
     latencies, matcher, start = [], [], time.time()
     for number in range(round(30 * seconds)):
-        client.send(**pair_messages(*SHOTS, seconds=time.time()))
+        client.send(**pair_messages(*nodding(number), seconds=time.time()))
         while (left := start + (number + 1) / 30 - time.time()) > 0 or client.poses:
             client.spin(min(left, 0.002))
             while client.poses:

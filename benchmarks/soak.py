@@ -17,10 +17,10 @@ from statistics import median
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
 from sensor_msgs.msg import Image
 
+from benchmarks.node_latency import SHOTS, nodding
 from pats_ros.errors import PatsError
 from pats_ros.msg import MatchRequest, RelativePose
 from pats_ros.ros.client import Client, keyframe, pair_messages
-from pats_ros.ros.demo.scenes import motorcycle, resized
 from pats_ros.ros.local import NodeProcess, isolate
 from pats_ros.status import Status
 
@@ -28,7 +28,6 @@ RATE, BAD_SHARE = 30, 0.05
 BURST_PERIOD, JUMP_PERIOD, RESTART_PERIOD = 15, 23, 37  # Seconds, with no common factor.
 # Small, so that the warm-up fills them and the run tests the bounds.
 LIMITS = {"request_queue_size": 16, "keyframe_store_mb": 32}
-SHOTS = [resized(shot, 640, 480) for shot in motorcycle()]
 
 
 class Soak:
@@ -71,7 +70,7 @@ class Soak:
     def frame(self) -> None:
         self.stamp += 1 / RATE
         self.events["pairs"] += 1
-        messages = pair_messages(*SHOTS, seconds=self.stamp)
+        messages = pair_messages(*nodding(self.events["pairs"]), seconds=self.stamp)
         if self.random.random() < BAD_SHARE:
             self.events["bad pairs"] += 1
             image = messages[self.random.choice(["image0", "image1"])]

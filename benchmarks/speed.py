@@ -103,7 +103,8 @@ def sequence(folder: Path) -> None:
 
 def arithmetic() -> None:
     """The convolutions and matrix products of `fast`, beside this machine's best matrix product."""
-    match = partial(Matcher("fast", device="cpu").match, *pair(640, 480))
+    matcher = Matcher("fast", device="cpu")
+    match = partial(matcher.match, *pair(640, 480))
     with FlopCounterMode(display=False) as counter:
         match()
     work, ms = counter.get_total_flops() / 1e9, in_turns({"": match}, 30)[""]
@@ -114,7 +115,7 @@ def arithmetic() -> None:
     print(f"{work:.2f} GFLOP in {ms:.0f} ms: {1000 * work / ms:.0f} GFLOP/s")
     share = heavy / sum(event.cpu_time_total for event in calls)
     print(f"{len(calls)} torch calls; those products take {share:.0%} of their time")
-    for dtype in (torch.float32, torch.bfloat16):
+    for dtype in dict.fromkeys([torch.float32, matcher.dtype]):  # Emulated bf16 would take minutes.
         matrix = torch.randn(2048, 2048).to(dtype)
         print(f"peak in {dtype}: {2e-6 * 2048**3 / in_turns({'': partial(torch.mm, matrix, matrix)})['']:.0f} GFLOP/s")
 
