@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +25,20 @@ from pats_ros.matching.steps import describe_cells
 
 _SPARE = 1.9
 """Corners for each window that tracking may use, since some leave the view or are lost."""
+_Part = TypeVar("_Part")
+
+
+class _Once(Generic[_Part]):
+    """`functools.cached_property` without the lock that, before Python 3.12, lets only one image encode at a time."""
+
+    def __init__(self, compute: Callable[[Encoded], _Part]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, image: Encoded | None, owner: type | None = None) -> _Part:
+        if image is None:
+            return self  # type: ignore[return-value]
+        part = image.__dict__[self._compute.__name__] = self._compute(image)
+        return part
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +63,7 @@ class Encoded:
         held: list[Any] = tree_leaves([made.get("view") or made.get("picture") or (), made.get("corner_windows", ())])
         return self.image.nbytes + sum(tensor.numel() * tensor.element_size() for tensor in held)
 
-    @cached_property
+    @_Once
     def picture(self) -> Picture:
         """What windows are cropped from."""
         device = next(self.network.parameters()).device
@@ -58,14 +71,14 @@ class Encoded:
             arrays = (self.image.grey, self.image.usable)
             return run(build_picture, *(None if each is None else torch.from_numpy(each).to(device) for each in arrays))
 
-    @cached_property
+    @_Once
     def view(self) -> Features:
         """What a search from nothing needs."""
         picture = self.picture
         with self.running() as run:
             return run(Network.encode, self.network, picture, self.budget)
 
-    @cached_property
+    @_Once
     def corners(self) -> NDArray[np.float32]:
         """(K, 2) the centres of the cells that are worth tracking, best first and well spread."""
         picture = self.picture
@@ -75,7 +88,7 @@ class Encoded:
             here = centres(len(worth), worth.shape[1], CELL, worth.device)
             return here[chosen[worth.flatten()[chosen] > 0.1]].cpu().numpy()
 
-    @cached_property
+    @_Once
     def corner_windows(self) -> Tensor:
         """Level 3's descriptors of the `corners`, for a keyframe that many frames are tracked against."""
         picture, corners = self.picture, self.corners

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.engines.lanes import side_by_side
 from pats_ros.matching.grids import constant, halved
 from pats_ros.matching.paper.encoder import Encoder, Maps
 from pats_ros.matching.paper.windows import Picture
@@ -96,7 +97,7 @@ def _layer(encoder: Encoder, maps: Maps, picture: Picture) -> Layer:
 
 def encode_layers(encoder: Encoder, picture: Picture, steps: tuple[int, ...]) -> tuple[Layer, ...]:
     """The layers of these sizes of the pyramid."""
-    return tuple(_layer(encoder, encoder(page_of(picture, step)), picture) for step in steps)
+    return tuple(side_by_side(lambda step: _layer(encoder, encoder(page_of(picture, step)), picture), steps))
 
 
 def encode_picture(encoder: Encoder, picture: Picture, steps: tuple[int, ...]) -> Features:

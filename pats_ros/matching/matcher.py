@@ -6,7 +6,7 @@ import copy
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from pats_ros.matching import images
 from pats_ros.matching.additions.tracking import is_repeated
 from pats_ros.matching.encoded import Encoded
 from pats_ros.matching.engines.capture import Captured, cuda_recorder, first_that_works
+from pats_ros.matching.engines.lanes import second_lane, side_by_side
 from pats_ros.matching.engines.precision import choose_device, choose_dtype, reduced, store_reduced, without_tf32
 from pats_ros.matching.engines.runner import Runner, eagerly
 from pats_ros.matching.engines.threads import Threads
@@ -165,7 +166,7 @@ class Matcher:
 
     def _search(self, first: Encoded, second: Encoded, done: Callable[[str], None]) -> Matches:
         with self._running() as run:
-            views = first.view, second.view
+            views = side_by_side(lambda each: each.view, (first, second))
             done("encoder")
             search = Search(self.network, self.budget, run, done)
             output = search.match(*views)
@@ -181,13 +182,18 @@ class Matcher:
         return replace(matches, ambiguous=True) if ambiguous else matches
 
     @contextmanager
+    def _modes(self) -> Iterator[None]:
+        with torch.inference_mode(), reduced(self.dtype, self.device):
+            yield
+
+    @contextmanager
     def _running(self) -> Iterator[Runner]:
         try:
             with (
-                torch.inference_mode(),
-                reduced(self.dtype, self.device),
+                self._modes(),
                 without_tf32(self.device),
-                self._threads.applied(),
+                self._threads.applied() as crowded,
+                second_lane(self._modes) if crowded and self.device.type == "cpu" else nullcontext(),
             ):
                 yield self._run
         except RuntimeError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from pats_ros.matching.additions.passes import Agenda, Offer, either, make_offer
 from pats_ros.matching.additions.selection import cornerness, crowding, distinctness, reliability
 from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.config import PATCH_SIZES
+from pats_ros.matching.engines.lanes import lane_count, side_by_side
 from pats_ros.matching.features import page_of
 from pats_ros.matching.grids import best_spread, constant
 from pats_ros.matching.network import Network
@@ -208,7 +210,8 @@ def _allowed(network: Network, maps: LocalMaps) -> LocalMaps:
 
 
 def _in_chunks(match: Callable[[slice], Refined], count: int, most: int) -> Refined:
-    """Run `match` on nearly equal parts of at most `most` windows."""
-    size = -(-count // -(-count // max(1, most)))
-    parts = [match(slice(start, start + size)) for start in range(0, count, size)]
+    """Run `match` on nearly equal parts of at most `most` windows, as many for each lane."""
+    rounds = math.ceil(count / max(1, most) / lane_count())
+    size = math.ceil(count / rounds / lane_count())
+    parts = side_by_side(match, [slice(start, start + size) for start in range(0, count, size)])
     return parts[0] if len(parts) == 1 else Refined(*(torch.cat(pieces) for pieces in zip(*parts, strict=True)))

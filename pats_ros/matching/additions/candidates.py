@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pats_ros.matching.engines.lanes import side_by_side
 from pats_ros.matching.features import Layer
 from pats_ros.matching.grids import best_spread, block, centres, constant, peak
 
@@ -37,9 +38,11 @@ class Candidates(NamedTuple):
 
 def find_candidates(layers0: Sequence[Layer], layers1: Sequence[Layer], queries: int, count: int) -> Candidates:
     """Each size of each image is searched for in the other image's first layer, which is its full size."""
-    found = []
+    ways = []
     for small0, small1 in zip(layers0, layers1, strict=True):
-        found += [nearest(small0, layers1[0], queries), nearest(small1, layers0[0], queries).reversed()]
+        ways += [(small0, layers1[0]), (small1, layers0[0])]
+    found = side_by_side(lambda way: nearest(*way, queries), ways)
+    found[1::2] = [each.reversed() for each in found[1::2]]
     return most_distinct(found, count)
 
 

@@ -56,7 +56,7 @@ class Threads:
     def __init__(self, fixed: int | None = None, read: Callable[[], Load | None] = read_load) -> None:
         self._fixed, self._read, self._quota = fixed, read, _quota()
         self._last: Load | None = None
-        self._free = 0.0
+        self._free, self._all_taken = 0.0, False
 
     def count(self, most: int) -> int:
         """For the next piece of work, where torch would use `most`."""
@@ -65,6 +65,7 @@ class Threads:
         now, last = self._read(), self._last
         if now is None:
             return most
+        self._all_taken = now.waiting >= now.cores
         if last is None or now.clock - last.clock > _LONGEST:
             self._last, self._free = now, now.cores - now.waiting
         elif now.clock - last.clock >= _SHORTEST:
@@ -72,14 +73,14 @@ class Threads:
         return max(1, min(most, int(min(self._free, self._quota) + _MARGIN)))
 
     @contextmanager
-    def applied(self) -> Iterator[None]:
-        """Use that many, and leave torch's setting as it was."""
+    def applied(self) -> Iterator[bool]:
+        """Use that many, and leave torch's setting as it was. Says whether the machine is crowded: no core is free."""
         before = torch.get_num_threads()
         count = self.count(before)
         if count != before:
             torch.set_num_threads(count)
         try:
-            yield
+            yield self._all_taken and count == 1 < before and self._quota >= 2
         finally:
             if count != before:
                 torch.set_num_threads(before)
