@@ -25,8 +25,9 @@ from pats_ros.matching.presets import Budget, Poll
 
 _UPRIGHT = np.eye(2)
 # Votes are measured by their reach: the share of an image's usable 32 px patches that have a trusted one.
-_FEWEST_PATCHES = 100
-"""A smaller image counts as this large, since chance reaches as many patches in it."""
+_FEWEST_PATCHES, _MOST_PATCHES = 100, 1000
+"""An image counts as of a size between these. Chance reaches as many patches in a smaller one, and a poll has too few
+votes to cover a larger one."""
 _EASY = 0.28
 """More votes would change little."""
 _ZOOMED = 1.8
@@ -89,7 +90,7 @@ def _reach(points: Tensor, trust: Tensor, layer: Layer) -> Tensor:
     x, y = torch.floor((points + 0.5) / PATCH_SIZES[0]).long().unbind(1)
     place = y.clamp(0, rows - 1) * columns + x.clamp(0, columns - 1)
     reached = trust.new_zeros(rows * columns).scatter_reduce(0, place, trust, "amax")
-    return 16 * reached.sum() / (layer.saliency > 0).sum().clamp_min(16 * _FEWEST_PATCHES)
+    return 16 * reached.sum() / (layer.saliency > 0).sum().clamp(16 * _FEWEST_PATCHES, 16 * _MOST_PATCHES)
 
 
 def settles_the_turn(reach: float, distinct: float) -> bool:

@@ -6,6 +6,7 @@ import pytest
 from skimage import data
 
 from pats_ros import Camera, Matcher, estimate_pose
+from pats_ros.matching.additions.voting import Election
 
 
 @pytest.fixture(scope="module")
@@ -69,3 +70,9 @@ def test_a_small_image_tries_every_turn_since_chance_can_look_clear_in_it(motorc
     left, right = motorcycle[0], motorcycle[1][::-1, 499:99:-1]
     found = Matcher("fast", device="cpu", size=256).match(left, right)
     assert len(found) > 200 and np.median(np.abs(found.points0[:, 1] + found.points1[:, 1] - len(left) + 1)) < 2
+
+
+def test_a_stereo_pair_needs_no_other_turn_however_large_it_is(monkeypatch, motorcycle):
+    monkeypatch.setattr(Election, "_probes", lambda *_: pytest.fail("it tried other turns"))
+    large = [cv2.resize(image, (1600, 1200)) for image in motorcycle[:2]]
+    assert len(Matcher("fast", device="cpu", size=1600).match(*large)) > 900
