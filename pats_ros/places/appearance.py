@@ -20,6 +20,7 @@ CODE_BYTES = 2 + CODE_WIDTH // 4
 _SHIFTS = np.array([0, 2, 4, 6], np.uint8)
 _LEVELS = ((np.arange(256)[:, None] >> _SHIFTS & 3) - 1.5).astype(np.float32)
 _HALF = 0.45  # Of a side.
+_Residuals = tuple[NDArray[np.intp], Singles]  # Each cell's word, and its offset from it.
 
 
 class Grid(NamedTuple):
@@ -42,14 +43,20 @@ class Appearance:
     @cached_property
     def vector(self) -> Singles:
         """(VECTOR_WIDTH,) VLAD: for each word, the direction in which the cells nearest to it lie."""
-        return self._summed(self._weights)
+        return self._summed(self._residuals, self._weights)
+
+    @cached_property
+    def rough_vector(self) -> Singles:
+        """The same from a third of the cells, for a quick look. Neighbours share pixels, so little is lost."""
+        chosen = np.flatnonzero(np.indices(self._weights.shape).sum(0) % 3 == 0)
+        return self._summed(self._from_words(self._whitened[chosen]), self._weights.ravel()[chosen])
 
     @cached_property
     def halves(self) -> Singles:
         """(4, VECTOR_WIDTH) the vectors of the left, right, top and bottom, for views that share only an edge."""
         y, x = (np.indices(self._weights.shape) + 0.5) / np.reshape(self._weights.shape, (2, 1, 1))
         parts = x < _HALF, x > 1 - _HALF, y < _HALF, y > 1 - _HALF
-        return np.stack([self._summed(self._weights * part) for part in parts])
+        return np.stack([self._summed(self._residuals, self._weights * part) for part in parts])
 
     @cached_property
     def grid(self) -> Grid:
@@ -80,13 +87,17 @@ class Appearance:
         return np.column_stack([x, y, packed]).astype(np.uint8)
 
     @cached_property
-    def _residuals(self) -> tuple[NDArray[np.intp], Singles]:
-        points = unit(self._whitened[:, :WORD_WIDTH])
+    def _residuals(self) -> _Residuals:
+        return self._from_words(self._whitened)
+
+    def _from_words(self, whitened: Singles) -> _Residuals:
+        points = unit(whitened[:, :WORD_WIDTH])
         words = nearest_words(points, self._words)
         return words, points[:, :RESIDUAL_WIDTH] - self._words[words, :RESIDUAL_WIDTH]
 
-    def _summed(self, weights: Singles) -> Singles:
-        words, residuals = self._residuals
+    @staticmethod
+    def _summed(cells: _Residuals, weights: Singles) -> Singles:
+        words, residuals = cells
         members = np.zeros((WORDS, len(words)), np.float32)
         members[words, np.arange(len(words))] = np.sqrt(weights).ravel()
         return unit(unit(members @ residuals).ravel())

@@ -11,7 +11,7 @@ import numpy as np
 from pats_ros.matching.matches import WorkingImage
 from pats_ros.places.agreement import agreement
 from pats_ros.places.appearance import Appearance
-from pats_ros.places.cells import TURNS, CellReader, turned
+from pats_ros.places.cells import TURNS, CellReader, Singles, turned
 from pats_ros.places.store import PlaceStore
 from pats_ros.places.vocabulary import Vocabulary
 
@@ -62,18 +62,17 @@ class Looks:
 def glance(store: PlaceStore, looks: Looks, count: int, any_roll: bool) -> list[Candidate]:
     """The `count` most alike, re-ranked by a part of their cells. It takes milliseconds."""
 
-    def ranked(turns: Iterable[int], most: int) -> list[Candidate]:
-        views = [looks.at(turn) for turn in turns]
-        nearest = store.index.nearest if len(views) == 1 else store.index.roughly_nearest
-        found = nearest(np.stack([view.vector for view in views]), most)
+    def ranked(views: list[Appearance], vectors: list[Singles], most: int) -> list[Candidate]:
+        found = store.index.roughly_nearest(np.stack(vectors), most)
         return _best_first(
             Candidate(id, agreement(store.places[id].codes[:_GLANCED_CODES], views[which].coarse_grid))
             for id, which in found
         )
 
-    found = ranked([0], max(count, _GLANCED))
+    found = ranked([looks.upright], [looks.upright.vector], max(count, _GLANCED))
     if any_roll and found and found[0].score < _CLEAR_AT_A_GLANCE:
-        found = _best_first(found + ranked(range(1, TURNS), _GLANCED_TURNED))
+        views = [looks.at(turn) for turn in range(1, TURNS)]
+        found = _best_first(found + ranked(views, [view.rough_vector for view in views], _GLANCED_TURNED))
     return found[:count]
 
 
