@@ -80,6 +80,12 @@ def block(x: Tensor, y: Tensor, side: int, rows: int, columns: int) -> tuple[Ten
     return (ys.clamp(0, rows - 1) * columns + xs.clamp(0, columns - 1)).flatten(-2), inside.flatten(-2)
 
 
+def occupied(points: Tensor, side: float) -> int:
+    """How many squares of this `side` hold one of the (N, 2) `points`."""
+    x, y = torch.floor(points / side).long().unbind(1)
+    return len((x * 2**20 + y).unique())
+
+
 def peak(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Maximum of (..., H, W) with its x and y. Two short searches are several times quicker than one long one."""
     y = values.amax(-1).argmax(-1)

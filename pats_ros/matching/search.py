@@ -22,6 +22,7 @@ from pats_ros.matching.encoded import Encoded
 from pats_ros.matching.engines.lanes import side_by_side
 from pats_ros.matching.engines.runner import Runner, eagerly
 from pats_ros.matching.features import CELL, Features
+from pats_ros.matching.grids import occupied
 from pats_ros.matching.matches import Matches
 from pats_ros.matching.network import Network
 from pats_ros.matching.paper.subdivision import CellMatches
@@ -71,6 +72,9 @@ class Search:
                 enough_votes=0,
                 second_look=False,
             )
+        if not (self.budget.adaptive and self.network.config.levels == 3):
+            # The shortcut and the second look are decided on the host, and end in level 3.
+            self.budget = replace(self.budget, enough_votes=0, second_look=False)
 
     def match(self, view0: Features, view1: Features) -> Output | None:
         """The matches, or None for a hopeless pair."""
@@ -99,7 +103,7 @@ class Search:
     def _look_again(self, output: Output, picture0: Picture, picture1: Picture, easy: bool) -> Output:
         """The `output`, together with that of a second search if the pair needs one."""
         network, budget, pictures = self.network, self.budget, (picture0, picture1)
-        if not (budget.second_look and budget.adaptive and network.config.levels == 3) or self.ambiguous:
+        if not budget.second_look or self.ambiguous:
             return output
         if easy and not second_look.is_narrow(output, *pictures):
             return output
@@ -137,8 +141,8 @@ class Search:
 
     def _shortcut(self, view0: Features, view1: Features, voted: Hypothesis) -> Output | None:
         """Level 3 straight from the votes, if they are enough."""
-        network, budget, votes = self.network, self.budget, voted.votes
-        if not (budget.enough_votes and budget.adaptive and network.config.levels == 3) or voted.repeats:
+        budget, votes = self.budget, voted.votes
+        if not budget.enough_votes or voted.repeats:
             return None
         so_far = self.run(voted_cells, pair := orient(view0, view1, votes, bool(self._reverses(votes))))
         if (so_far.confidence > 0.5).sum() < budget.enough_votes:
@@ -224,5 +228,5 @@ def track(first: Encoded, second: Encoded, prior: Matches, run: Runner = eagerly
     maps, described = LocalMaps(*parts), first.corner_windows[which] if prior.images[0] is first.image else None
     trust = torch.full_like(maps.source[:, 0], _UNCHECKED_TRUST)
     output = run(steps.subdivide, first.network, first.picture, second.picture, maps, trust, budget, described)
-    found = torch.floor((output.points0[output.confidence > _CONFIRMED] + 0.5) / CELL).long()
-    return output if len((found[:, 0] * 4096 + found[:, 1]).unique()) >= _STILL_TRACKED * wanted else None
+    confirmed = occupied(output.points0[output.confidence > _CONFIRMED] + 0.5, CELL)
+    return output if confirmed >= _STILL_TRACKED * wanted else None

@@ -43,7 +43,9 @@ def _photo(path: Path) -> Array:
 @cache
 def _teacher() -> Matcher:
     teacher = Matcher("accurate")
-    teacher.budget = replace(teacher.budget, fine_windows=1200, matches=None, tilts=0, turns=4, easy_share=0.6)
+    teacher.budget = replace(
+        teacher.budget, fine_windows=1200, matches=None, tilts=0, turns=4, easy_share=0.6, second_look=False
+    )
     return teacher
 
 

@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from pats_ros.matching import affine
 from pats_ros.matching.additions.slants import Slant
 from pats_ros.matching.features import CELL
+from pats_ros.matching.grids import occupied
 from pats_ros.matching.paper.windows import Picture
 from pats_ros.matching.steps import Output
 
@@ -42,8 +43,7 @@ def is_narrow(found: Output, picture0: Picture, picture1: Picture) -> bool:
     sure = found.confidence > _SURE
     for points, picture in ((found.points0, picture0), (found.points1, picture1)):
         side = CELL * (picture.usable.numel() / _SQUARES) ** 0.5
-        x, y = torch.floor(points[sure] / side).long().unbind(1)
-        if len((x * 4096 + y).unique()) >= _NARROW * _SQUARES * float(picture.usable.mean()):
+        if occupied(points[sure], side) >= _NARROW * _SQUARES * float(picture.usable.mean()):
             return False
     return True
 
