@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pats_ros.geometry.arrays import Floats, Mask
+from pats_ros.geometry.rims import black_rim, painted_over
 
 Plane = NDArray[Any]
 """(h, w) float32."""
@@ -50,8 +51,8 @@ class Sketch:
     """Of each cell, at the picture's own resolution."""
 
     @classmethod
-    def of(cls, grey: NDArray[np.uint8], usable: Mask | None = None) -> Sketch:
-        """From an (H, W) picture and its mask."""
+    def of(cls, grey: NDArray[np.uint8], usable: Mask | None = None, rimless: bool = False) -> Sketch:
+        """From an (H, W) picture and its mask. `rimless` paints over a black rim, which always stays in place."""
         height, width = grey.shape
         columns, rows = (
             int(np.clip(round((_CELLS * ratio) ** 0.5), 2, _CELLS / 2)) for ratio in (width / height, height / width)
@@ -64,6 +65,8 @@ class Sketch:
         seen = np.ones((rows, columns), bool)
         if usable is not None:
             seen = _means(cv2.resize(usable.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).astype("f4")) > 0.4
+        if rimless and (rim := black_rim(large, size)) is not None:
+            fine, samples = painted_over(fine, rim), painted_over(samples, rim)
         return cls(fine, cv2.GaussianBlur(fine, (0, 0), _COARSE_BLUR), seen, _covariances(samples, samples))
 
     def corners(self) -> Mask:
@@ -79,10 +82,10 @@ def sketch_of(picture: Picture) -> Sketch:
     """Made once for as long as the picture lives, since a keyframe's serves many pairs."""
     try:
         if picture not in _sketches:
-            _sketches[picture] = Sketch.of(picture.grey, picture.usable)
+            _sketches[picture] = Sketch.of(picture.grey, picture.usable, rimless=True)
         return _sketches[picture]
     except TypeError:  # A caller's own kind of picture may be no key.
-        return Sketch.of(picture.grey, picture.usable)
+        return Sketch.of(picture.grey, picture.usable, rimless=True)
 
 
 class Likeness(NamedTuple):
@@ -150,10 +153,15 @@ def interpolated_flow(sketch: Sketch, starts: Floats, ends: Floats) -> Plane:
     return cv2.resize(blend[..., :2] / blend[..., 2:], size.tolist(), interpolation=cv2.INTER_LINEAR)
 
 
-def likeness_in_place(first: Sketch, second: Sketch, where: Mask, reach: int) -> float:
-    """The best correlation of the detail in the cells `where`, at any one shift of up to `reach` pixels."""
-    weights = cv2.resize(where.astype(np.float32), first.fine.shape[::-1], interpolation=cv2.INTER_NEAREST)
+def likeness_in_place(first: Sketch, second: Sketch, where: Mask, reach: int, evenly: bool = False) -> float:
+    """The best correlation of the detail in the cells `where`, at any one shift of up to `reach` pixels.
+
+    `evenly` gives each cell one say. Otherwise a few hard edges, like those of a logo, can decide.
+    """
     a, b = (each.fine - each.coarse for each in (first, second))
+    if evenly:
+        a, b = (each / _by_pixel(np.sqrt(_means(each**2) + _MOST_NOISE**2)) for each in (a, b))
+    weights = _by_pixel(where.astype(np.float32))
     a *= weights
     products = cv2.matchTemplate(np.pad(b, reach), a, cv2.TM_CCORR)
     return float(products.max() / np.sqrt(np.vdot(a, a) * np.vdot(b, b * weights) + 1))
@@ -173,6 +181,10 @@ def structure(plane: Plane, average: Callable[[Plane], Any]) -> tuple[Plane, Pla
 
 def _means(values: Plane) -> Plane:
     return cv2.resize(values, (values.shape[1] // CELL, values.shape[0] // CELL), interpolation=cv2.INTER_AREA)
+
+
+def _by_pixel(cells: Plane) -> Plane:
+    return cv2.resize(cells, None, fx=CELL, fy=CELL, interpolation=cv2.INTER_NEAREST)
 
 
 def _covariances(a: Plane, b: Plane) -> Plane:

@@ -4,6 +4,7 @@ import pytest
 from benchmarks.quirks import QUIRKS, Quirk, panels, passing, with_noise
 from pats_ros import Matcher, estimate_pose
 from pats_ros.geometry import Gates, PoseKind, Status
+from pats_ros.geometry.rims import black_rim
 from support import room
 from support.pictured import POINTS, SIZE, moved_points, on, pictured, view
 from support.room import CAMERA
@@ -120,6 +121,42 @@ def test_matches_that_slipped_along_a_mesh_are_refused():
     images = [np.where(wires, 255, each // 2).astype(np.uint8) for each in (HERE, ELSEWHERE)]
     result = estimate_pose(pictured(*images, POINTS + np.array([48.0, 0])), CAMERA)
     assert result.status == Status.FIXED_TO_CAMERA and "mesh" in result.reason
+
+
+RIMS = {
+    "thin": (np.abs(X - 0.5) > 0.496) | (np.abs(Y - 0.5) > 0.494),
+    "wide": (np.abs(X - 0.5) > 0.475) | (np.abs(Y - 0.5) > 0.47),
+    "bowed": (np.abs(X - 0.5) > 0.44 + 0.24 * (Y - 0.5) ** 2) | (np.abs(Y - 0.5) > 0.42 + 0.3 * (X - 0.5) ** 2),
+}
+
+
+@pytest.mark.parametrize("rim", RIMS)
+def test_the_black_rim_of_an_undistorted_image_is_neither_a_mesh_nor_a_second_motion(rim):
+    place = {"x": 0.1, "yaw": 8}
+    images = [~RIMS[rim] * (130 + each // 3) for each in (HERE, view(**place)[0])]
+    result = estimate_pose(pictured(*images, moved_points(**place)), CAMERA, depth0=view()[1])
+    assert result.kind == PoseKind.METRIC and errors(result.pose_1_in_0, room.pose(**place)).distance < 0.003
+
+
+@pytest.mark.parametrize("rim", RIMS)
+def test_a_vehicle_that_leaves_background_only_beside_a_rim_is_a_second_motion(rim):
+    images = [~RIMS[rim] * each for each in passing(HERE, 0.7, [0.1, 0.2], np.random.default_rng(0))]
+    points = np.where(on((X > 0.1) & (X < 0.8) & ~RIMS[rim]), POINTS + np.array([48, 0]), np.nan)
+    assert estimate_pose(pictured(*images, points), CAMERA).status == Status.TWO_MOTIONS
+
+
+def test_black_on_one_side_alone_is_no_rim():
+    assert black_rim((Y > 0.3) * HERE.clip(20), (120, 90)) is None
+    assert black_rim(np.zeros_like(HERE), (120, 90)) is None
+    rim = black_rim(~RIMS["thin"] * HERE.clip(20), (120, 90))
+    assert rim[[0, -1]].all() and rim[:, [0, -1]].all() and not rim[2:-2, 2:-2].any()
+
+
+@pytest.mark.parametrize("rim", RIMS)
+def test_a_standing_camera_with_a_rim_gets_its_answer(rim):
+    rng = np.random.default_rng(0)
+    images = [~RIMS[rim] * with_noise(HERE, rng) for _ in range(2)]
+    assert estimate_pose(pictured(*images, POINTS), CAMERA).kind == PoseKind.ROTATION_ONLY
 
 
 @pytest.mark.parametrize(("column", "status"), [(100, Status.OK), (260, Status.TWO_MOTIONS)])
