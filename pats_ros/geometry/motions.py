@@ -205,7 +205,7 @@ def _meshed(problem: Problem, inliers: Mask) -> bool:
     x, y = (problem.shares[0, inliers & ~problem.near] * first.usable.shape[::-1]).astype(np.intp).T
     cells = np.zeros_like(first.usable)
     cells[y, x] = True
-    return likeness_in_place(first, second, cells, round(NEAR / 4), evenly=True) > _MESHED
+    return likeness_in_place(first, second, cells, round(NEAR / 4)) > _MESHED
 
 
 def _like_a_passer_by(problem: Problem, pose: Floats, inliers: Mask) -> bool:

@@ -153,15 +153,10 @@ def interpolated_flow(sketch: Sketch, starts: Floats, ends: Floats) -> Plane:
     return cv2.resize(blend[..., :2] / blend[..., 2:], size.tolist(), interpolation=cv2.INTER_LINEAR)
 
 
-def likeness_in_place(first: Sketch, second: Sketch, where: Mask, reach: int, evenly: bool = False) -> float:
-    """The best correlation of the detail in the cells `where`, at any one shift of up to `reach` pixels.
-
-    `evenly` gives each cell one say. Otherwise a few hard edges, like those of a logo, can decide.
-    """
+def likeness_in_place(first: Sketch, second: Sketch, where: Mask, reach: int) -> float:
+    """The best correlation of the detail in the cells `where`, at any one shift of up to `reach` pixels."""
+    weights = cv2.resize(where.astype(np.float32), first.fine.shape[::-1], interpolation=cv2.INTER_NEAREST)
     a, b = (each.fine - each.coarse for each in (first, second))
-    if evenly:
-        a, b = (each / _by_pixel(np.sqrt(_means(each**2) + _MOST_NOISE**2)) for each in (a, b))
-    weights = _by_pixel(where.astype(np.float32))
     a *= weights
     products = cv2.matchTemplate(np.pad(b, reach), a, cv2.TM_CCORR)
     return float(products.max() / np.sqrt(np.vdot(a, a) * np.vdot(b, b * weights) + 1))
@@ -181,10 +176,6 @@ def structure(plane: Plane, average: Callable[[Plane], Any]) -> tuple[Plane, Pla
 
 def _means(values: Plane) -> Plane:
     return cv2.resize(values, (values.shape[1] // CELL, values.shape[0] // CELL), interpolation=cv2.INTER_AREA)
-
-
-def _by_pixel(cells: Plane) -> Plane:
-    return cv2.resize(cells, None, fx=CELL, fy=CELL, interpolation=cv2.INTER_NEAREST)
 
 
 def _covariances(a: Plane, b: Plane) -> Plane:
