@@ -20,7 +20,6 @@ from pats_ros.matching import images
 from pats_ros.matching.additions.tracking import is_repeated
 from pats_ros.matching.encoded import Encoded
 from pats_ros.matching.engines.capture import Captured, cuda_recorder, first_that_works
-from pats_ros.matching.engines.heap import keep_freed_memory, limit_kernel_caches
 from pats_ros.matching.engines.lanes import second_lane, side_by_side
 from pats_ros.matching.engines.precision import choose_device, choose_dtype, reduced, store_reduced, without_tf32
 from pats_ros.matching.engines.runner import Runner, eagerly
@@ -62,8 +61,7 @@ class Matcher:
         self.weights = Path(weights).expanduser() if weights else SHIPPED
         self._threads, chosen = Threads(threads), choose_device(device)
         self._run: Runner = eagerly
-        keep_freed_memory()
-        limit_kernel_caches()
+        _keep_freed_memory()
         if chosen.type == "cpu":
             self._load(chosen, precision)
         else:
@@ -203,3 +201,11 @@ class Matcher:
                 raise
             torch.cuda.empty_cache()
             raise MemoryError(f"out of memory on {self.device}: try a smaller size or the fast preset") from None
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from giving a pair's buffers back to the kernel, which then faults them in again for the next pair.
+
+    It keeps twice the size of the largest block below 32 MiB that was ever freed. This one is never touched.
+    """
+    np.empty(32_000_000, np.uint8)

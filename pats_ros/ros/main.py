@@ -20,8 +20,10 @@ def main(**options: Any) -> NoReturn:
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
+    from pats_ros.ros.kernel_caches import limit_kernel_caches
     from pats_ros.ros.node import MatcherNode
 
+    limit_kernel_caches()
     try:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:  # Such as a parameter file that is missing or is no YAML.
