@@ -230,6 +230,7 @@ def test_the_node_has_its_topics_service_and_diagnostics():
     values = rig.status(lambda status, _: status.name.endswith("/matcher"))[1]
     assert set(listed(DIAGNOSTICS)) <= values.keys()
     node, namespace = rig.node, rig.server.namespace
+    rig.wait(lambda: ("matcher", namespace) in node.get_node_names_and_namespaces(), "the node in the graph", 20)
     for wanted, graph in (
         (INPUTS, node.get_subscriber_names_and_types_by_node),
         (OUTPUTS, node.get_publisher_names_and_types_by_node),
