@@ -32,7 +32,7 @@ from pats_ros.geometry import Gates, inverse
 from pats_ros.geometry.motion import Motion
 from pats_ros.mapping.content import OBSERVATION, Content
 from pats_ros.mapping.map import Edge, Keyframe, Kind, Origin, Session
-from pats_ros.mapping.store import Store
+from pats_ros.mapping.storage.store import Store
 from pats_ros.msg import Tracks
 from pats_ros.ros.client import Client, picture, stamped
 from pats_ros.ros.conversion import camera_info_message, pose_matrix

@@ -17,7 +17,7 @@ from pats_ros.export import maps
 from pats_ros.files import check_writable
 from pats_ros.mapping.cloud import view_of, write_ply
 from pats_ros.mapping.map import Origin
-from pats_ros.mapping.store import Store
+from pats_ros.mapping.storage.store import Store
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

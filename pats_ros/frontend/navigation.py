@@ -7,8 +7,8 @@ from typing import Any
 
 from pats_ros.frontend.loops.client import open_mapper
 from pats_ros.frontend.loops.search import Closure, LoopSearch
+from pats_ros.frontend.odometry.state_estimator import StateEstimator
 from pats_ros.frontend.settings import Settings
-from pats_ros.frontend.state_estimator import StateEstimator
 
 
 class Navigator(StateEstimator):

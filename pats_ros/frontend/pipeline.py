@@ -8,14 +8,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 from pats_ros.errors import InputError
-from pats_ros.frontend.keyframe_cache import KeyframeStore
-from pats_ros.frontend.mirrors import MirrorSearch
-from pats_ros.frontend.pair_chain import PairChain
-from pats_ros.frontend.prepared import ImageMatcher, Prepared, Tracker
+from pats_ros.frontend.odometry.pair_chain import PairChain
+from pats_ros.frontend.odometry.tracked_stream import TrackedStream
+from pats_ros.frontend.pairs.keyframe_cache import KeyframeStore
+from pats_ros.frontend.pairs.mirrors import MirrorSearch
+from pats_ros.frontend.pairs.prepared import ImageMatcher, Prepared, Tracker
+from pats_ros.frontend.pairs.sequence import Sequence, joined
 from pats_ros.frontend.result import Result
-from pats_ros.frontend.sequence import Sequence, joined
 from pats_ros.frontend.settings import PARAMETERS, Settings
-from pats_ros.frontend.tracked_stream import TrackedStream
 from pats_ros.geometry import RelativePose, Status, estimate_pose
 from pats_ros.geometry.arrays import Floats
 from pats_ros.masking.masks import Masks

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike, NDArray
 from pats_ros.errors import InputError
 from pats_ros.frontend.engines import load_matcher
 from pats_ros.frontend.loops.client import MapClient, open_mapper
+from pats_ros.frontend.odometry.state_estimator import StateEstimator
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.settings import Settings
-from pats_ros.frontend.state_estimator import StateEstimator
 from pats_ros.geometry import Camera
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.conventions import rigid

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.conventions import levelled, rigid
 from pats_ros.geometry.motion import Motion
-from pats_ros.mapping.catalogue import Catalogue
-from pats_ros.mapping.closer import Closer
-from pats_ros.mapping.decision import Claim, LoopJudge, Question, scene_depth
 from pats_ros.mapping.exchange import FoundLoop, MapOptions
 from pats_ros.mapping.localizer import Localizer, Tracked
+from pats_ros.mapping.loops.catalogue import Catalogue
+from pats_ros.mapping.loops.closer import Closer
+from pats_ros.mapping.loops.decision import Claim, LoopJudge, Question, scene_depth
 from pats_ros.mapping.map import Edge, Keyframe, Kind, Origin
 from pats_ros.mapping.sessions import Sessions
-from pats_ros.mapping.store import Store
+from pats_ros.mapping.storage.store import Store
 from pats_ros.places.ranking import Steps
 from pats_ros.places.verification import Sighting
 

@@ -14,7 +14,7 @@ from pats_ros.geometry.arrays import Floats
 from pats_ros.mapping.content import Content
 from pats_ros.mapping.exchange import MapView
 from pats_ros.mapping.map import Keyframe, Origin
-from pats_ros.mapping.store import Store
+from pats_ros.mapping.storage.store import Store
 
 _FEWEST, _MOST = 600, 12_000  # Points of a keyframe. To keep within a total, keyframes are left out.
 _UNCERTAIN = 0.04  # A point whose depth has a larger relative error would only blur the cloud.

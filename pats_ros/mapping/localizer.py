@@ -10,8 +10,8 @@ import numpy as np
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.motion import Motion
-from pats_ros.mapping.evidence import Verdict, judge
 from pats_ros.mapping.exchange import Fix
+from pats_ros.mapping.loops.evidence import Verdict, judge
 from pats_ros.mapping.map import Edge, Keyframe, Map, Origin
 
 _MISSES = 2  # Keyframes in a row that do not show what the map expects.

@@ -23,10 +23,10 @@ from pats_ros.mapping.builder import Builder
 from pats_ros.mapping.cloud import view_of
 from pats_ros.mapping.content import OBSERVATION, Content
 from pats_ros.mapping.exchange import Fix, FoundLoop, MapOptions, MapState, MapView, Update
-from pats_ros.mapping.files import MapFiles
-from pats_ros.mapping.migration import migrated
-from pats_ros.mapping.pose_graph import PoseGraph
-from pats_ros.mapping.store import Store
+from pats_ros.mapping.optimization.pose_graph import PoseGraph
+from pats_ros.mapping.storage.files import MapFiles
+from pats_ros.mapping.storage.migration import migrated
+from pats_ros.mapping.storage.store import Store
 from pats_ros.sensors.frame import Frame, View
 
 if TYPE_CHECKING:

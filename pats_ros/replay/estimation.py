@@ -9,10 +9,10 @@ from typing import Any
 from pats_ros.errors import InputError
 from pats_ros.frontend.loops.client import MapClient, open_mapper
 from pats_ros.frontend.loops.search import Closure
-from pats_ros.frontend.odometry_fields import map_pose_fields, odometry_fields, tracks_fields
+from pats_ros.frontend.odometry.fields import map_pose_fields, odometry_fields, tracks_fields
+from pats_ros.frontend.odometry.state_estimator import StateEstimator
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
-from pats_ros.frontend.state_estimator import StateEstimator
 from pats_ros.geometry import inverse
 from pats_ros.geometry.arrays import Floats
 from pats_ros.masking.masks import Masks

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pats_ros.errors import InputError
-from pats_ros.frontend.state_estimator import StateEstimator
+from pats_ros.frontend.odometry.state_estimator import StateEstimator
 from pats_ros.geometry import inverse
 from pats_ros.replay.feeds import MotionTopics, Step
 from pats_ros.sensors.motion.alignment import MOST_OFFSET

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pats_ros.frontend.engines import matcher_on_demand
-from pats_ros.frontend.odometer import Odometer
+from pats_ros.frontend.odometry.odometer import Odometer
 from pats_ros.frontend.outgoing import matches_fields, pose_fields
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.result import Result

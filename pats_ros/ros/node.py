@@ -19,25 +19,25 @@ from pats_ros.errors import PatsError
 from pats_ros.frontend.engines import load_matcher
 from pats_ros.frontend.loops.client import MapClient, open_mapper
 from pats_ros.frontend.loops.search import Closure
+from pats_ros.frontend.odometry.state_estimator import StateEstimator
 from pats_ros.frontend.outgoing import Source
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
-from pats_ros.frontend.state_estimator import StateEstimator
 from pats_ros.frontend.streams import StreamProcessor
 from pats_ros.mapping.exchange import FoundLoop
 from pats_ros.mapping.process import MapProcess
 from pats_ros.masking.masks import Masks
 from pats_ros.ros.files import FileServices, check_map_file
 from pats_ros.ros.health import ERROR, WARN, Health
+from pats_ros.ros.inputs.motion import MotionInputs
 from pats_ros.ros.inputs.requests import Requests
 from pats_ros.ros.inputs.streams import Streams
 from pats_ros.ros.inputs.topic_watch import TopicWatch
-from pats_ros.ros.map_outputs import MapOutputs
-from pats_ros.ros.motion import MotionInputs
-from pats_ros.ros.odometry import OdometryOutputs, check_tf
-from pats_ros.ros.outputs import Outputs
 from pats_ros.ros.parameters import Parameters
+from pats_ros.ros.publishing.map import MapOutputs
+from pats_ros.ros.publishing.odometry import OdometryOutputs, check_tf
+from pats_ros.ros.publishing.results import Outputs
 from pats_ros.ros.worker import Job, Worker
 from pats_ros.sensors.frame import Frame
 

@@ -3,11 +3,11 @@ import pytest
 
 from pats_ros.geometry import inverse
 from pats_ros.geometry.motion import Motion
-from pats_ros.mapping.closer import Closer
 from pats_ros.mapping.content import Content
+from pats_ros.mapping.loops.closer import Closer
 from pats_ros.mapping.map import Edge, Keyframe, Kind, Map, Origin, Session
-from pats_ros.mapping.pose_graph import PoseGraph
-from pats_ros.mapping.store import Store
+from pats_ros.mapping.optimization.pose_graph import PoseGraph
+from pats_ros.mapping.storage.store import Store
 from pats_ros.sensors.extrinsics import FORWARD
 from pats_ros.sensors.frame import View
 from support.estimates import NOISE, Robot, in_map, metres_off

@@ -18,14 +18,14 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker
 
 from pats_ros.files import read_mask, write_image
-from pats_ros.frontend.odometer import UNKNOWN
+from pats_ros.frontend.odometry.odometer import UNKNOWN
 from pats_ros.geometry import from_quaternion, inverse, to_quaternion
-from pats_ros.mapping.store import Store
+from pats_ros.mapping.storage.store import Store
 from pats_ros.msg import RelativePose, Tracks
-from pats_ros.ros import odometry as outputs
 from pats_ros.ros.client import keyframe, picture, stamped
 from pats_ros.ros.conversion import camera_info_message, filled, pose_matrix
 from pats_ros.ros.node_process import executable
+from pats_ros.ros.publishing import odometry as outputs
 from pats_ros.sensors.extrinsics import parse_mount
 from pats_ros.sensors.messages import stamp_ns
 from pats_ros.srv import UseFile

@@ -1,0 +1,1 @@
+"""What matching two frames needs besides the matcher: their features, the keyframes, and the mirror check."""

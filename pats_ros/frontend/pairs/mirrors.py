@@ -1,0 +1,64 @@
+"""Naming a mirrored camera. Its images match nothing of the other's, so one of them is flipped and tried again."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pats_ros.frontend.pairs.prepared import ImageMatcher
+from pats_ros.geometry import Gates, RelativePose, Status, estimate_pose
+from pats_ros.geometry.arrays import Mask
+from pats_ros.matching.matches import Matches
+from pats_ros.sensors.frame import Frame
+
+_UNRELATED = range(Status.TOO_FEW_MATCHES, Status.AMBIGUOUS)
+_REMEMBERED = 64  # Pairs of cameras.
+_SOUND, _MIRRORED = -1, -2
+
+
+class MirrorSearch:
+    """Two cameras are tried at their 1st, 2nd, 4th, 8th... refusal, until they have once given a pose."""
+
+    def __init__(self) -> None:
+        self._refusals: OrderedDict[tuple[str, str], int] = OrderedDict()
+
+    def review(
+        self,
+        pose: RelativePose,
+        matches: Matches,
+        matcher: ImageMatcher,
+        features0: Any,
+        frames: tuple[Frame, Frame],
+        mask1: Mask | None,
+        gates: Gates,
+    ) -> RelativePose:
+        """The pair's result, with the status MIRRORED if that is why it was refused."""
+        key = frames[0].frame_id, frames[1].frame_id
+        count = self._refusals.pop(key, 0)
+        if pose.accepted:
+            count = _SOUND
+        elif pose.status in _UNRELATED and count >= 0 and matches.images is not None:
+            count += 1
+            if count & (count - 1) == 0 and _fits_flipped(matcher, features0, frames, mask1, gates):
+                count = _MIRRORED
+        self._refusals[key] = count
+        if len(self._refusals) > _REMEMBERED:
+            self._refusals.popitem(last=False)
+        if count == _MIRRORED and pose.status in _UNRELATED:
+            reason = "one camera's images are mirrored: they matched once flipped back (check_mirror)"
+            return pose.refused(Status.MIRRORED, reason)
+        return pose
+
+
+def _fits_flipped(
+    matcher: ImageMatcher, features0: Any, frames: tuple[Frame, Frame], mask1: Mask | None, gates: Gates
+) -> bool:
+    first, second = frames
+    assert first.camera is not None and second.camera is not None
+    flipped = [np.ascontiguousarray(each[:, ::-1]) for each in (second.image, mask1) if each is not None]
+    matches = matcher.match(features0, matcher.encode(*flipped))
+    pose = estimate_pose(matches, first.camera, second.camera, gates=replace(gates, check_intrinsics=False))
+    return pose.accepted or pose.status in (Status.AMBIGUOUS, Status.UNCERTAIN)

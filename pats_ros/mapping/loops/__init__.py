@@ -1,0 +1,1 @@
+"""Revisits: finding them, judging them, and adding them to the map."""

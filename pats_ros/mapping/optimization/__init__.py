@@ -1,0 +1,1 @@
+"""The poses that fit the map's measurements best."""

@@ -1,0 +1,1 @@
+"""The map's file: its rows, its one writer, and the formats of earlier releases."""
