@@ -162,7 +162,7 @@
     # Gate: the largest standard deviation of the rotation or the direction, in degrees.
     # max_uncertainty: 6.0
 
-    # Gate: if little has moved, the smallest fraction of the view in which the images agree. 0 for no check.
+    # Gate: for matches that moved as one piece, the least fraction of the view that agrees. 0 for no check.
     # min_agreement: 0.55
 
     # Gate: how many times the area of a second motion the accepted one must cover. 0 for no check.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -178,7 +179,7 @@ class Settings:
 
     min_agreement: float = _setting(
         Gates.min_agreement,
-        "Gate: if little has moved, the smallest fraction of the view in which the images agree. 0 for no check.",
+        "Gate: for matches that moved as one piece, the least fraction of the view that agrees. 0 for no check.",
         limits=(0, 1),
     )
     min_dominance: float = _setting(
@@ -232,7 +233,7 @@ class Settings:
             raise InputError("map_frame must have a name")
         parse_mount(self.camera_mount)
 
-    @property
+    @cached_property
     def gates(self) -> Gates:
         """The thresholds, as `estimate_pose` takes them."""
         return Gates(**{gate.name: getattr(self, gate.name) for gate in fields(Gates)})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 import cv2
@@ -11,34 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pats_ros.geometry.arrays import Mask
-from pats_ros.geometry.checks.pictures import Sketch, coarse_likeness, compare, likeness_in_place
-from pats_ros.masking.fixed_parts import FixedParts, find_fixed_parts, usable_pixels
+from pats_ros.geometry.cameras.camera import VGA_AREA
+from pats_ros.geometry.checks.pictures import SAME, Sketch, compare
+from pats_ros.masking.fixed_parts import find_fixed_parts, usable_pixels
 from pats_ros.matching.images import to_grey
 
-FEWEST_VIEWS, MOST_VIEWS = 5, 8
-"""Distinct views that a mask needs, and the latest ones that it rests on."""
+FEWEST_VIEWS = 5
+"""Distinct views that a mask needs. Fewer share too much by chance."""
+MOST_VIEWS = 8
+"""The latest views that a mask rests on. With these, or while the camera stands, one frame in as many is looked at."""
 
-_PIXELS = 500_000  # Larger images are halved until they have no more.
-_CHANGED = 0.9  # The correlation of a cell's blurred grey levels. Vibration leaves it higher.
-_SEEN = 0.95  # Likewise, against any earlier view. With so many to choose from, chance reaches further.
-_UNTOUCHED = 0.99  # Likewise, for a cell that has not changed at all.
-_SHOWS_THROUGH = 0.15  # The correlation of the detail where the picture has changed.
-_NEW_SHARE, _NEW_LEAST = 0.4, 0.3  # Of the cells that show anything, and of the view.
-_FICKLE = 0.04  # Of the view. Beyond it a mask cannot grow, and beyond twice as much it was a mistake.
-_RESTS = 6  # Frames that are passed over after each look, once the views are complete or the camera stands.
-_REFRESH = 32  # Views after which a fine pattern is drawn again, since dirt gathers.
-
-
-@dataclass(frozen=True, eq=False)
-class _Sight:
-    grey: NDArray[np.uint8]
-    sketch: Sketch
-    same: Mask
-    """The cells with corners that show just what they did in the view before."""
-    other: Mask
-    """Those that show something quite different."""
-    showing_through: float = 0.0
-    """The correlation of the detail in those."""
+_NEW = 0.35  # Of the view. A screen or a passer-by changes less before a standing camera.
+_CHANGED = 0.2  # Of a mask. A smaller change is not worth encoding keyframes again.
 
 
 class MaskLearner:
@@ -48,8 +31,8 @@ class MaskLearner:
         self.usable: Mask | None = None
         """False where there is no scene, or None. It is replaced only when it has changed noticeably."""
         self.views = 0
-        self._sights: deque[_Sight] = deque(maxlen=MOST_VIEWS)
-        self._parts: FixedParts | None = None
+        self._sights: deque[tuple[NDArray[np.uint8], Sketch]] = deque(maxlen=MOST_VIEWS)
+        self._parts: Mask | None = None
         self._rest = self._idle = 0
 
     def observe(self, image: NDArray[np.uint8], given: Mask | None = None) -> None:
@@ -57,53 +40,40 @@ class MaskLearner:
         if self._rest:
             self._rest -= 1
             return
-        self._rest = _RESTS if max(self.views, self._idle) >= MOST_VIEWS else 0
+        self._rest = MOST_VIEWS - 2 if max(self.views, self._idle) >= MOST_VIEWS else 0
         grey = _grey(image)
-        if (sight := self._if_new(grey, Sketch.of(grey, given))) is None:
-            self._idle += 1
+        self._idle += 1
+        if not self._is_new(sketch := Sketch.of(grey, given)):
             return
-        self._idle = 0
-        self._sights.append(sight)
-        self.views += 1
+        self._idle, self.views = 0, self.views + 1
+        self._sights.append((grey, sketch))
         if self.views < FEWEST_VIEWS:
             return
-        parts = find_fixed_parts([each.sketch for each in self._sights])
-        if (fickle := self._fickle()) > _FICKLE:
-            parts = parts.within(self._parts if fickle < 2 * _FICKLE else None)
-        due = parts.patterned.any() and (self.views == MOST_VIEWS or self.views % _REFRESH == 0)
-        if due or parts.differs(self._parts):
-            self._parts, self.usable = parts, usable_pixels(parts, [each.grey for each in self._sights])
+        greys, sketches = zip(*self._sights, strict=True)
+        parts = find_fixed_parts(sketches)
+        # A fine pattern is drawn again now and then, since dirt gathers.
+        if self.views % MOST_VIEWS == 0 or _differ(parts.patterned, self._parts):
+            self._parts, usable = parts.patterned, usable_pixels(parts, greys)
+            if usable is None or _differ(~usable, None if self.usable is None else ~self.usable):
+                self.usable = usable
 
-    def _if_new(self, grey: NDArray[np.uint8], sketch: Sketch) -> _Sight | None:
-        """What people uncover before a standing camera was seen before, so it is compared with earlier views too."""
-        if not self._sights:
-            return _Sight(grey, sketch, *np.zeros((2, *sketch.usable.shape), bool))
-        last, *earlier = (each.sketch for each in reversed(self._sights))
-        likeness = compare(last, sketch)
-        new = likeness.judged & (likeness.coarse < _CHANGED)
-        needed = max(_NEW_SHARE * likeness.judged.sum(), _NEW_LEAST * sketch.usable.sum(), 1)
-        for before in earlier:
-            if new.sum() < needed:
-                break
-            new &= coarse_likeness(before, sketch) < _SEEN
-        if new.sum() < needed:
-            return None
-        same = likeness.judged & (np.minimum(likeness.fine, likeness.coarse) > _UNTOUCHED)
-        other = likeness.judged & ~likeness.alike
-        return _Sight(grey, sketch, same & sketch.corners(), other, likeness_in_place(last, sketch, other, 0))
+    def _is_new(self, sketch: Sketch) -> bool:
+        """What people uncover before a standing camera was seen before, so every earlier view is compared."""
+        new = sketch.usable.copy()
+        for _, before in reversed(self._sights):
+            likeness = compare(before, sketch)
+            new &= likeness.textured & (likeness.coarse < SAME)
+            if new.sum() <= _NEW * sketch.usable.sum():
+                return False
+        return True
 
-    def _fickle(self) -> float:
-        """The share of the view that stood still at one time and changed at another, as when a bus passes."""
-        steps = list(self._sights)[1:]
-        # Dirt stands still before a blank sky and not before a tree. One view's busy scene may drown it out.
-        if np.median([each.showing_through for each in steps]) >= _SHOWS_THROUGH:
-            return 0.0
-        stood, changed = (np.sum([getattr(each, name) for each in steps], 0) for name in ("same", "other"))
-        return float(np.mean((stood > 0) & (changed > 0)))
+
+def _differ(hidden: Mask, before: Mask | None) -> bool:
+    return before is None or bool(np.sum(hidden ^ before) > _CHANGED * np.sum(hidden | before))
 
 
 def _grey(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
     grey: NDArray[Any] = to_grey(image)
-    while grey.size > _PIXELS and min(grey.shape) > 1:
+    while grey.size > 2 * VGA_AREA and min(grey.shape) > 1:
         grey = cv2.resize(grey, (grey.shape[1] // 2, grey.shape[0] // 2), interpolation=cv2.INTER_AREA)
     return grey

@@ -12,7 +12,7 @@ from pats_ros.errors import InputError
 from pats_ros.geometry.arrays import Floats, as_floats, finite_matrix, homogeneous, lengths
 from pats_ros.geometry.cameras import lenses
 
-_VGA = 640 * 480
+VGA_AREA = 640 * 480
 _SMALLEST_PIXEL = 0.5  # Enlarging an image further shows no more.
 
 
@@ -72,7 +72,7 @@ class Camera:
     @property
     def vga_pixel(self) -> float:
         """Pixels to a pixel of this image resized to VGA's area, as the matcher's errors and all thresholds are."""
-        return max(_SMALLEST_PIXEL, (self.width * self.height / _VGA) ** 0.5)
+        return max(_SMALLEST_PIXEL, (self.width * self.height / VGA_AREA) ** 0.5)
 
     def resized(self, width: int, height: int) -> Camera:
         """The camera of this image after resizing."""

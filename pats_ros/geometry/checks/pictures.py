@@ -11,22 +11,29 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from pats_ros.geometry.arrays import Floats, Mask
-from pats_ros.geometry.checks.rims import black_rim, painted_over
+from pats_ros.geometry.arrays import Floats, Mask, homogeneous
+from pats_ros.geometry.cameras.camera import VGA_AREA
+from pats_ros.geometry.checks.rims import black_rim
 
 Plane = NDArray[Any]
 """(h, w) float32."""
 
+SHRINK = 4
+"""VGA pixels to one of a sketch. That averages noise away, and a comparison takes a millisecond."""
 CELL = 8
-"""Pixels of a sketch along a cell's side. That is 32 VGA pixels."""
+"""Pixels of a sketch along a cell's side: enough for a correlation to mean something."""
+NOISE = 1.5
+"""Grey levels. Less contrast in a sketch may be the sensor's noise or a codec's banding."""
+SAME = 0.92
+"""The correlation of a cell with itself about one VGA pixel away, as after vibration."""
+ALIKE = 0.7
+"""That of a blurred cell with itself a few pixels away. Few unrelated cells reach it."""
+NEARLY_ALL = 0.85
+"""Of an area or of the matches. What is left may be chance, and decides nothing."""
+ROUND = 0.08
+"""The fraction of the squared slopes that lies in their weakest direction. An edge has less, and a corner more."""
 
-_CELLS = 300
-_COARSE_BLUR = 1.3  # Pixels of a sketch. It leaves little of dots, specks and wires.
-_SAME_FINE, _SAME_COARSE, _ALIKE = 0.9, 0.95, 0.7  # Correlations.
-_ROUND = 0.08
-_FAINT = 1.5  # Grey levels. Less contrast in a blurred cell may be noise or banding.
-_LEAST_NOISE, _MOST_NOISE = 0.5, 2.0  # Grey levels, in a sketch.
-_COARSE_SHARE = 0.08  # Of a cell's variance. Blurring leaves more of a scene, and half as much of a pixel pattern.
+_COARSE_SHARE = 0.08  # Of a cell's variance. Blurring leaves more of a scene, and half as much of dots or wires.
 
 
 class Picture(Protocol):
@@ -41,7 +48,7 @@ class Picture(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """A picture at a sixteenth of VGA's area, in whole cells."""
+    """A small picture in whole cells."""
 
     fine: Plane
     coarse: Plane
@@ -53,26 +60,16 @@ class Sketch:
     @classmethod
     def of(cls, grey: NDArray[np.uint8], usable: Mask | None = None, rimless: bool = False) -> Sketch:
         """From an (H, W) picture and its mask. `rimless` paints over a black rim, which always stays in place."""
-        height, width = grey.shape
-        columns, rows = (
-            int(np.clip(round((_CELLS * ratio) ** 0.5), 2, _CELLS / 2)) for ratio in (width / height, height / width)
-        )
-        # Halving is several times quicker than shrinking by any other factor.
-        size = (CELL * columns, CELL * rows)
-        large = cv2.resize(grey, (4 * size[0], 4 * size[1]), interpolation=cv2.INTER_LINEAR)
-        fine = cv2.resize(large, size, interpolation=cv2.INTER_AREA).astype(np.float32) - 128
-        samples = large[::4, ::4].astype(np.float32) - 128
-        seen = np.ones((rows, columns), bool)
-        if usable is not None:
-            seen = _means(cv2.resize(usable.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).astype("f4")) > 0.4
-        if rimless and (rim := black_rim(large, size)) is not None:
-            fine, samples = painted_over(fine, rim), painted_over(samples, rim)
-        return cls(fine, cv2.GaussianBlur(fine, (0, 0), _COARSE_BLUR), seen, _covariances(samples, samples))
-
-    def corners(self) -> Mask:
-        """The cells in which any shift would show. Shading or an edge may look the same after the camera has moved."""
-        least, total = structure(self.fine, _means)
-        return np.asarray(least > _ROUND * total + _LEAST_NOISE**2)
+        cells, shape = VGA_AREA / (CELL * SHRINK) ** 2, np.array(grey.shape[::-1])
+        size = CELL * np.sqrt(cells * shape / shape[::-1]).round().clip(2, cells / 2).astype(int)
+        large = cv2.resize(grey, (SHRINK * size).tolist())
+        fine = cv2.resize(large, size.tolist(), interpolation=cv2.INTER_AREA).astype(np.float32) - 128
+        samples = large[::SHRINK, ::SHRINK].astype(np.float32) - 128
+        seen = np.ones_like(fine) if usable is None else cv2.resize(usable.view(np.uint8), size.tolist()).astype("f4")
+        if rimless and (rim := black_rim(large, size.tolist())) is not None:
+            fine, samples = (_filled(np.dstack([each * ~rim, ~rim]))[..., 0] for each in (fine, samples))
+        coarse = cv2.pyrUp(cv2.pyrDown(fine))
+        return cls(fine, coarse, _means(seen) > 0.5, _covariances(samples, samples))
 
 
 _sketches: WeakKeyDictionary[Picture, Sketch] = WeakKeyDictionary()
@@ -94,72 +91,44 @@ class Likeness(NamedTuple):
     fine: Plane
     """The correlation, up to 1."""
     coarse: Plane
-    judged: Mask
-    """Whether either picture shows anything there."""
+    shared: Mask
+    """Whether both pictures see it."""
+    textured: Mask
+    """Whether, besides, either shows anything there."""
     substantial: Mask
     """Whether that is more than a fine pattern."""
 
     @property
     def same(self) -> Mask:
-        """The cells that show the very same thing, to about a VGA pixel."""
-        return self.judged & (self.fine > _SAME_FINE) & (self.coarse > _SAME_COARSE)
+        """The cells that show the very same thing."""
+        return self.textured & (np.minimum(self.fine, self.coarse) > SAME)
 
     @property
     def alike(self) -> Mask:
         """Those that may show it a few pixels apart."""
-        return self.judged & (self.coarse > _ALIKE)
+        return self.textured & (self.coarse > ALIKE)
 
 
-def compare(first: Sketch, second: Sketch, flow: Plane | None = None) -> Likeness:
-    """Cell by cell. `flow` (h, w, 2) says how far each pixel of the first sketch has moved in the second."""
-    planes, usable = (second.fine, second.coarse), first.usable & second.usable
-    if flow is not None:
-        height, width = first.fine.shape
-        where = flow + np.dstack(np.meshgrid(np.arange(width, dtype="f4"), np.arange(height, dtype="f4")))
-        x, y = cv2.split(where)
-        planes = tuple(cv2.remap(each, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) for each in planes)  # type: ignore[assignment]
-        usable &= _means(((x > -1) & (x < width) & (y > -1) & (y < height)).astype(np.float32)) > 0.8
-    (fine, _), (coarse, variance) = (
-        _correlation(first.fine, planes[0], _MOST_NOISE),
-        _correlation(first.coarse, planes[1], _MOST_NOISE / 3),
+def compare(first: Sketch, second: Sketch, matches: Floats | None = None) -> Likeness:
+    """Cell by cell: in place, or aligned by (2, N, 2) matches, given as fractions of each picture's sides."""
+    fine, coarse, seen = second.fine, second.coarse, second.usable
+    if matches is not None:
+        where, size = _alignment(first, second, matches), second.fine.shape[::-1]
+        planes = np.dstack([fine, coarse, cv2.resize(seen.astype("f4"), size, interpolation=cv2.INTER_NEAREST)])
+        fine, coarse, visible = cv2.split(cv2.remap(planes, where, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE))
+        seen = _means(visible * cv2.inRange(where, (-1, -1), size).astype(bool)) > NEARLY_ALL
+    (sharp, _), (blurred, variance) = (
+        _correlation(first.fine, fine, NOISE),
+        _correlation(first.coarse, coarse, NOISE / 2),
     )
-    substantial = variance > _COARSE_SHARE * np.maximum(first.variance, second.variance)
-    return Likeness(fine, coarse, usable & (variance > _FAINT**2), substantial)
+    shared = first.usable & seen
+    return Likeness(sharp, blurred, shared, shared & (variance > NOISE**2), variance > _COARSE_SHARE * first.variance)
 
 
 def more_than_shading(first: Sketch, second: Sketch) -> Mask:
     """The cells with an edge, or with the same grey level in both. Any two ramps that slope one way correlate."""
     detail = first.fine - first.coarse
-    return np.asarray((_covariances(detail, detail) > _FAINT**2) | (np.abs(_means(first.fine - second.fine)) < _FAINT))
-
-
-def coarse_likeness(first: Sketch, second: Sketch) -> Plane:
-    """`compare(first, second).coarse` alone, at half the cost."""
-    return _correlation(first.coarse, second.coarse, _MOST_NOISE / 3)[0]
-
-
-def interpolated_flow(sketch: Sketch, starts: Floats, ends: Floats) -> Plane:
-    """(h, w, 2) for `compare`, from (N, 2) points in both pictures, as shares of the width and the height."""
-    size = np.array(sketch.fine.shape[::-1])
-    columns, rows = size // (CELL // 2)
-    x, y = (starts * (columns, rows)).astype(np.intp).clip(0, (columns - 1, rows - 1)).T
-    values = (*((ends - starts) * size).T, np.ones(len(x)))
-    sums = np.dstack([np.bincount(y * columns + x, each, rows * columns).reshape(rows, columns) for each in values])
-    sums = sums.astype(np.float32)
-    # The nearest matches decide, and further ones fill the gaps.
-    blend = sums.mean((0, 1)) * 1e-5 + sum(
-        weight * cv2.GaussianBlur(sums, (0, 0), sigma) for sigma, weight in ((0.6, 1.0), (1.5, 0.05), (4.0, 0.002))
-    )
-    return cv2.resize(blend[..., :2] / blend[..., 2:], size.tolist(), interpolation=cv2.INTER_LINEAR)
-
-
-def likeness_in_place(first: Sketch, second: Sketch, where: Mask, reach: int) -> float:
-    """The best correlation of the detail in the cells `where`, at any one shift of up to `reach` pixels."""
-    weights = cv2.resize(where.astype(np.float32), first.fine.shape[::-1], interpolation=cv2.INTER_NEAREST)
-    a, b = (each.fine - each.coarse for each in (first, second))
-    a *= weights
-    products = cv2.matchTemplate(np.pad(b, reach), a, cv2.TM_CCORR)
-    return float(products.max() / np.sqrt(np.vdot(a, a) * np.vdot(b, b * weights) + 1))
+    return np.asarray((_covariances(detail, detail) > NOISE**2) | (np.abs(_means(first.fine - second.fine)) < NOISE))
 
 
 def slopes(plane: Plane) -> tuple[Plane, Plane]:
@@ -172,6 +141,28 @@ def structure(plane: Plane, average: Callable[[Plane], Any]) -> tuple[Plane, Pla
     dx, dy = slopes(plane)
     xx, xy, yy = (average(each) for each in (dx * dx, dx * dy, dy * dy))
     return (xx + yy) / 2 - np.sqrt(((xx - yy) / 2) ** 2 + xy**2), xx + yy
+
+
+def _alignment(first: Sketch, second: Sketch, matches: Floats) -> Plane:
+    """(h, w, 2) each pixel's place in the second sketch: an affine map, corrected by the nearest matches."""
+    (starts, ends), size = matches, first.fine.shape[::-1]
+    affine = np.linalg.lstsq(homogeneous(starts), ends, rcond=None)[0]
+    columns, rows = np.array(size) // (CELL // 2)
+    x, y = (starts * (columns, rows)).astype(np.intp).T
+    values = homogeneous(ends - homogeneous(starts) @ affine).T
+    sums = np.dstack([np.bincount(y * columns + x, each, rows * columns).reshape(rows, columns) for each in values])
+    grid = np.dstack(np.meshgrid(*((np.arange(side, dtype="f4") + 0.5) / side for side in size)))
+    where = cv2.transform(grid, affine.T) + cv2.resize(_filled(sums.astype(np.float32))[..., :2], size)
+    return np.asarray(where * np.array(second.fine.shape[::-1], "f4") - 0.5)
+
+
+def _filled(sums: Plane) -> Plane:
+    """(h, w, C) means from sums whose last channel is their count. Gaps are filled from ever coarser levels."""
+    count = sums[..., -1:]
+    means, trust = sums / count.clip(1e-9), count.clip(max=1)
+    if count.size == 1:
+        return np.asarray(means)
+    return np.asarray(trust * means + (1 - trust) * cv2.resize(_filled(2**2 * cv2.pyrDown(sums)), count.shape[1::-1]))
 
 
 def _means(values: Plane) -> Plane:
@@ -190,4 +181,4 @@ def _correlation(a: Plane, b: Plane, most_noise: float) -> tuple[Plane, Plane]:
     shared = _covariances(a, b)
     # What the best cells fail to share is the sensor's noise.
     noise = min(np.partition(scale - shared, scale.size // 4, axis=None)[scale.size // 4], most_noise**2)
-    return (shared + noise + _LEAST_NOISE**2) / (scale + _LEAST_NOISE**2), larger - noise
+    return (shared + noise + 0.25) / (scale + 0.25), larger - noise

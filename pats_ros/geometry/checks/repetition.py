@@ -5,22 +5,21 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from pats_ros.geometry.arrays import Floats, homogeneous
-from pats_ros.geometry.checks.pictures import Plane, structure
+from pats_ros.geometry.arrays import Floats, homogeneous, lengths
+from pats_ros.geometry.checks.pictures import ALIKE, CELL, NEARLY_ALL, ROUND, Plane, sketch_of, structure
+from pats_ros.geometry.checks.pieces import NEAR
 from pats_ros.geometry.two_view import residuals
 from pats_ros.geometry.two_view.gates import Refusal
 from pats_ros.geometry.two_view.pose import RelativePose
 from pats_ros.geometry.two_view.problem import Problem
 from pats_ros.geometry.two_view.rays import Rays
-from pats_ros.geometry.two_view.refinement import across
+from pats_ros.geometry.two_view.refinement import REWEIGHTINGS, across
+from pats_ros.geometry.two_view.solvers import SAMPLE
 from pats_ros.status import Status
 
-_FLAT = 0.85  # The share of the inliers on one plane, above which the others cannot be relied on to decide.
-_SIDE, _PATCH = 112, 48  # Pixels of the plane as seen from above, and of the part that is looked for.
-_REACH = 2.2  # Half of that view, in standard deviations of the inliers.
-_AS_GOOD = 0.85  # Of the correlation that the matches reach.
-_ROUND = 0.15  # The share of the squared slopes in their weakest direction, up to a half.
-_VALLEY = 0.6  # Of the same. Another fit lies beyond a dip to this; a ridge along an edge does not.
+_PATCH = 48  # Pixels of the plane, seen from above, that are looked for: about as many as the sketch has there.
+_REACH = 1.6  # Half of the view around them, in interquartile ranges of the inliers. That holds nearly all.
+_AS_GOOD = 0.85  # Of the correlation that the matches reach. Real tiles differ by this much.
 
 
 def repetition(problem: Problem, result: RelativePose) -> Refusal | None:
@@ -31,18 +30,18 @@ def repetition(problem: Problem, result: RelativePose) -> Refusal | None:
     pose, inliers = result.pose_1_in_0, problem.inliers(result)
     if not problem.gates.check_repetition or problem.pictures is None or pose is None:
         return None
-    if np.mean(problem.near[inliers]) > 0.5:
-        return None
-    matches = problem.rays[inliers].sample(150)
-    if (plane := common_plane(pose, matches, problem.gates.inlier_threshold)) is None:
+    matches = problem.rays[inliers].sample(SAMPLE)
+    plane = common_plane(pose, matches, problem.gates.inlier_threshold)
+    if plane is None or np.median(lengths(matches.vga[1] - matches.vga[0])) < NEAR:
         return None
     first, second = _from_above(problem, pose, plane, matches)
-    margin = (_SIDE - _PATCH) // 2
+    margin = (len(first) - _PATCH) // 2
     patch = first[margin:-margin, margin:-margin]
     scores = cv2.matchTemplate(second, patch, cv2.TM_CCOEFF_NORMED)
     around = np.s_[margin - 2 : margin + 3, margin - 2 : margin + 3]
     matched = max(float(scores[around].max()), 0.5)
-    labels = cv2.connectedComponents((scores > _VALLEY * matched).astype(np.uint8))[1]
+    # Another fit lies beyond a dip. A ridge along an edge has none.
+    labels = cv2.connectedComponents((scores > ALIKE * _AS_GOOD * matched).astype(np.uint8))[1]
     shifted = len(np.setdiff1d(labels[scores > _AS_GOOD * matched], labels[around]))
     turned = [np.ascontiguousarray(np.rot90(patch, turns)) for turns in (1, 2)]
     fits_turned = (
@@ -50,7 +49,7 @@ def repetition(problem: Problem, result: RelativePose) -> Refusal | None:
     )
     # One straight edge fits the next, as a door's two do. Only stripes have more.
     least, total = structure(patch, np.mean)
-    if patch.std() < 0.5 or not (shifted > 1 or (least > _ROUND * total and (shifted or fits_turned))):
+    if patch.std() < 0.5 or not (shifted > 1 or (least > 2 * ROUND * total and (shifted or fits_turned))):
         return None
     return Status.AMBIGUOUS, "ambiguous: the scene is flat and repeats itself, as tiles do (check_repetition)"
 
@@ -63,27 +62,31 @@ def common_plane(pose: Floats, matches: Rays, threshold: float) -> Floats | None
     inverse = np.where(depths > 0, 1 / np.where(depths > 0, depths, 1), 0)
     lever = np.median(residuals.parallax(pose, matches) / matches.sizes[0]) / max(np.median(inverse), 1e-12)
     misses = np.zeros(len(matches))
-    for _ in range(4):
+    for _ in range(REWEIGHTINGS + 1):
         weights = 1 / np.sqrt(1 + misses**2)
         plane = np.linalg.lstsq(matches.rays[0] * weights[:, None], inverse * weights, rcond=None)[0]
         misses = lever * (matches.rays[0] @ plane - inverse) / threshold
-    return plane if np.mean(np.abs(misses) < 2) > _FLAT and np.mean(matches.rays[0] @ plane > 0) > _FLAT else None
+    return (
+        plane
+        if np.mean(np.abs(misses) < 2) > NEARLY_ALL and np.mean(matches.rays[0] @ plane > 0) > NEARLY_ALL
+        else None
+    )
 
 
 def _from_above(problem: Problem, pose: Floats, plane: Floats, matches: Rays) -> list[Plane]:
     """Both pictures' detail on the plane, in one square around the matches."""
     rays = matches.rays[0, matches.rays[0] @ plane > 0]
     points, axes = rays / (rays @ plane)[:, None], across(plane)
-    low, middle, high = np.percentile(points @ axes, (16, 50, 84), axis=0)
-    grid = np.mgrid[-1 : 1 : _SIDE // 4 * 1j, -1 : 1 : _SIDE // 4 * 1j].reshape(2, -1).T
-    frame = np.column_stack([axes * _REACH * np.sqrt(np.prod(high - low)) / 2, axes @ middle + plane / (plane @ plane)])
+    (low, middle, high), side = np.percentile(points @ axes, (25, 50, 75), axis=0), 2 * (_PATCH + CELL)
+    grid = np.mgrid[-1 : 1 : side // 2 * 1j, -1 : 1 : side // 2 * 1j].reshape(2, -1).T
+    frame = np.column_stack([axes * _REACH * np.sqrt(np.prod(high - low)), axes @ middle + plane / (plane @ plane)])
     square, views = homogeneous(grid) @ frame.T, []
-    for camera, sketch, seen in zip(
-        problem.cameras, problem.sketches, (square, (square - pose[:3, 3]) @ pose[:3, :3]), strict=True
+    for camera, picture, seen in zip(
+        problem.cameras, problem.pictures or (), (square, (square - pose[:3, 3]) @ pose[:3, :3]), strict=True
     ):
-        where = (np.nan_to_num(camera.project(seen), nan=-1e4) + 0.5) * sketch.fine.shape[::-1] / camera.size - 0.5
-        coarse = where.clip(-1e4, 1e4).astype(np.float32).reshape(_SIDE // 4, _SIDE // 4, 2)
-        x, y = cv2.split(cv2.resize(coarse, (_SIDE, _SIDE), interpolation=cv2.INTER_LINEAR))
-        view = cv2.remap(sketch.fine, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-        views.append(cv2.GaussianBlur(view, (0, 0), 1) - cv2.GaussianBlur(view, (0, 0), 4))
+        fine = sketch_of(picture).fine
+        where = np.nan_to_num((camera.project(seen) + 0.5) / camera.size).clip(-1, 2) * fine.shape[::-1] - 0.5
+        where = cv2.resize(where.astype(np.float32).reshape(side // 2, -1, 2), (side, side))
+        view = cv2.remap(fine, where, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        views.append(cv2.GaussianBlur(view, (0, 0), 1) - cv2.GaussianBlur(view, (0, 0), CELL / 2))
     return views

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import cv2
@@ -10,11 +11,13 @@ from numpy.typing import NDArray
 
 from pats_ros.geometry.arrays import Mask
 
+OFF_CENTRE = 0.08
+"""Of a side. Lenses are centred within a few percent, and K of 800x600 on an image of 640x480 is off by 0.1."""
+
 _BLACK = 4  # Grey levels, with room for a JPEG's ripples.
-_OFF_CENTRE = 0.1  # Of the width: how far the opposite side's rim may be from this side's mirror image.
 
 
-def black_rim(grey: NDArray[Any], size: tuple[int, int]) -> Mask | None:
+def black_rim(grey: NDArray[Any], size: Sequence[int]) -> Mask | None:
     """The pixels, at a smaller `size`, that a rim touches. None if there are none.
 
     A rim is black that reaches the picture's edge and is on the opposite side too, unlike a night sky or a shadow.
@@ -22,18 +25,12 @@ def black_rim(grey: NDArray[Any], size: tuple[int, int]) -> Mask | None:
     if min(grey[[0, -1]].min(), grey[:, [0, -1]].min()) > _BLACK:
         return None
     labels = cv2.connectedComponents(np.pad(grey <= _BLACK, 1, constant_values=True).view(np.uint8))[1]
-    black = _grown(255 * (labels[1:-1, 1:-1] == labels[0, 0]).view(np.uint8), 1)
-    black = cv2.resize(black, size, interpolation=cv2.INTER_AREA)
-    rim = (black > 0) & (_grown(cv2.flip(black, -1), round(_OFF_CENTRE * size[0] / 2)) > 0)
+    black = grown(labels[1:-1, 1:-1] == labels[0, 0], 1)
+    black = cv2.resize(black * np.uint8(255), size, interpolation=cv2.INTER_AREA) > 0
+    rim = black & grown(black[::-1, ::-1].copy(), round(OFF_CENTRE * size[0]))
     return rim if rim.any() and not rim.all() else None
 
 
-def painted_over(plane: NDArray[Any], rim: Mask) -> NDArray[Any]:
-    """The (h, w) float32 `plane`, with the pixels of the `rim` blended from the nearest others."""
-    parts = np.dstack([plane, np.ones_like(plane)]) * ~rim[..., None]
-    blend = parts.mean((0, 1)) * 1e-6 + cv2.blur(parts, (3, 3)) + 0.01 * cv2.GaussianBlur(parts, (0, 0), 6)
-    return np.where(rim, blend[..., 0] / blend[..., 1], plane)
-
-
-def _grown(image: NDArray[Any], reach: int) -> NDArray[Any]:
-    return cv2.dilate(image, np.ones((2 * reach + 1,) * 2, np.uint8))
+def grown(mask: Mask, reach: int) -> Mask:
+    """With every pixel within `reach` of it."""
+    return np.asarray(cv2.dilate(mask.view(np.uint8), np.ones((2 * reach + 1,) * 2, np.uint8)) > 0)

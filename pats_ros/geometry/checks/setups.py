@@ -6,9 +6,11 @@ import numpy as np
 
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.cameras.camera import Camera
+from pats_ros.geometry.checks.rims import OFF_CENTRE
 from pats_ros.geometry.conventions import pose_error
 from pats_ros.geometry.two_view import monocular, residuals, solvers
-from pats_ros.geometry.two_view.gates import Refusal
+from pats_ros.geometry.two_view.covariance import NOISE_FLOOR
+from pats_ros.geometry.two_view.gates import FEWEST_PLACES, Refusal
 from pats_ros.geometry.two_view.pose import RelativePose
 from pats_ros.geometry.two_view.problem import Problem
 from pats_ros.geometry.two_view.rays import Rays, lift
@@ -16,23 +18,20 @@ from pats_ros.status import Status
 
 MIRRORED: Refusal = (Status.MIRRORED, "one image is mirrored: turn off its driver's flip (check_mirror)")
 
-_OFF_CENTRE = 0.08  # Of a side. Lenses are centred within a few percent, and 800x600 against 640x480 gives 0.1.
-_SAME_SHAPE = 0.1
-_CLEARLY = 1.15  # The ratio of two fits' costs.
-_SAME_POSE = np.radians(0.5)
-_SAMPLE = 400
+_CLEARLY = 1.15  # The ratio of two fits' costs. Noise alone gives less.
+_SAME_POSE = np.radians(0.5)  # About a pose's own error.
 
 
 def mirrored(problem: Problem, result: RelativePose) -> Refusal | None:
     """A mirrored plane fits a camera that sees it from behind, but the order of its points is reversed."""
-    if not problem.gates.check_mirror or result.evidence.support < max(problem.gates.min_support, 3):
+    if not problem.gates.check_mirror or result.evidence.support < max(problem.gates.min_support, FEWEST_PLACES):
         return None
     points = problem.shares[:, problem.inliers(result)]
     # Triangles of neighbours, since near and far things may change places.
     order = np.argsort(problem.cells[0, problem.inliers(result)], kind="stable")
     sides = np.diff(points[:, order], axis=1)
     areas = sides[:, :-1, 0] * sides[:, 1:, 1] - sides[:, :-1, 1] * sides[:, 1:, 0]
-    return MIRRORED if np.mean(areas[0] * areas[1] < 0) > 0.75 else None
+    return MIRRORED if np.sum(areas[0] * areas[1] < 0) > 2 * np.sum(areas[0] * areas[1] >= 0) else None
 
 
 def wrong_intrinsics(problem: Problem, result: RelativePose) -> Refusal | None:
@@ -45,11 +44,11 @@ def wrong_intrinsics(problem: Problem, result: RelativePose) -> Refusal | None:
     if not (gates.check_intrinsics and suspects) or result.evidence.support < gates.min_support / 2:
         return None
     scaled = any(
-        np.abs(factors[view] - 1).min() > 2 * _OFF_CENTRE and np.ptp(np.log(factors[view])) < _SAME_SHAPE
+        np.abs(factors[view] - 1).min() > 2 * OFF_CENTRE and np.ptp(np.log(factors[view])) < OFF_CENTRE
         for view in suspects
     )
     first, second = (_centred(cameras[view], factors[view]) if view in suspects else cameras[view] for view in (0, 1))
-    sample = problem.rays.sample(_SAMPLE)
+    sample = problem.rays.sample(solvers.SAMPLE)
     (own, pose), (other, rival) = (
         _fit(rays, len(sample), gates.inlier_threshold)
         for rays in (sample, lift(sample.pixels, sample.confidence, (first, second)))
@@ -69,7 +68,7 @@ def wrong_intrinsics(problem: Problem, result: RelativePose) -> Refusal | None:
 def is_off_centre(camera: Camera) -> bool:
     """Whether the principal point is so far out that K may be that of another resolution."""
     factors = _factors(camera)
-    return bool(np.abs(factors - 1).max() > 2 * _OFF_CENTRE and factors.min() > 0)
+    return bool(np.abs(factors - 1).max() > 2 * OFF_CENTRE and factors.min() > 0)
 
 
 def _factors(camera: Camera) -> Floats:
@@ -79,7 +78,7 @@ def _factors(camera: Camera) -> Floats:
 def _centred(camera: Camera, factors: Floats) -> Camera:
     """The camera if K were for an image `factors` times as large. Modes of another shape share their height's view."""
     matrix = camera.K.copy()
-    matrix[:2, :2] /= np.clip(factors[1], 0.1, 10)
+    matrix[:2, :2] /= max(factors[1], OFF_CENTRE)
     matrix[:2, 2] = (np.array(camera.size) - 1) / 2
     return Camera(matrix, *camera.size, camera.distortion, camera.model)
 
@@ -92,5 +91,7 @@ def _fit(matches: Rays, count: int, threshold: float) -> tuple[float, Floats | N
     # A rotation is given where it explains most matches. Its cost would say nothing of K.
     full = None if solution.pose[:3, 3].any() else solvers.relative(matches, threshold)
     poses = [solution.pose] if full is None else [solution.pose, full]
-    cost = min(float((residuals.errors(pose, matches) / threshold).clip(0.05, 1).sum()) for pose in poses)
+    cost = min(
+        float((residuals.errors(pose, matches).clip(NOISE_FLOOR, threshold) / threshold).sum()) for pose in poses
+    )
     return (cost + count - len(matches)) / count, solution.pose

@@ -17,11 +17,12 @@ from pats_ros.geometry.two_view.refinement import Fit, across
 
 NOISE_GAIN = 2.7
 _OUTLIER_POWER = 1.3  # Where many matches are wrong, some of those pass for inliers and bend the pose.
-_NOISE_FLOOR = 0.1  # VGA pixels.
+NOISE_FLOOR = 0.1  # VGA pixels.
 _ROTATION_FLOOR = np.radians(0.18)
 _ROTATION_SHARE = 0.006  # Of the angle turned, as from an error in the focal length.
 _DIRECTION_FLOOR = np.radians(0.32)
 _SCALE_SHARE = 0.01  # Of the distance moved, as from an error in the baseline.
+_SKEW = np.radians(0.7)  # For each squared VGA pixel of residual. A pose absorbs most of a rolling shutter's skew.
 _HIDDEN_PARALLAX = np.radians(3)  # How much of a translation may pass for a rotation, before the matches are seen.
 
 TRANSLATION, ROTATION = np.s_[:3, :3], np.s_[3:, 3:]
@@ -63,6 +64,7 @@ def of_metric(fit: Fit, scene_depth: float, doubts: Sequence[Floats] = ()) -> Fl
     units = np.repeat([scene_depth, 1.0], 3)
     scaling = np.outer(units, units)
     covariance = _inverted(_information(fit) * scaling) * scaling
+    covariance += np.diag(_SKEW * fit.noise**2 * units) ** 2
     sideways = _DIRECTION_FLOOR**2 * (translation @ translation) + (_ROTATION_FLOOR * scene_depth) ** 2
     covariance[TRANSLATION] += sideways * np.eye(3) + _SCALE_SHARE**2 * np.outer(translation, translation)
     covariance[ROTATION] += _rotation_floor(fit.pose)
@@ -80,7 +82,7 @@ def uncertainty(kind: PoseKind, pose: Floats, covariance: Floats) -> float:
 
 def _information(fit: Fit) -> Floats:
     return fit.information / (
-        (NOISE_GAIN / max(fit.share, 0.3) ** _OUTLIER_POWER) ** 2 * (fit.noise**2 + _NOISE_FLOOR**2)
+        (NOISE_GAIN / max(fit.share, 0.3) ** _OUTLIER_POWER) ** 2 * (fit.noise**2 + NOISE_FLOOR**2)
     )
 
 

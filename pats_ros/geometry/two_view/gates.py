@@ -12,6 +12,9 @@ from pats_ros.status import Status
 
 Refusal = tuple[Status, str]
 
+FEWEST_PLACES = 15
+"""Places with a match, below which a group of matches may be chance."""
+
 
 @dataclass(frozen=True)
 class Gates:

@@ -11,13 +11,12 @@ from pats_ros.geometry.arrays import Floats, Mask, lengths
 from pats_ros.geometry.cameras.depth import DepthImage, DepthSource, InverseDepths
 from pats_ros.geometry.checks import depth_checks
 from pats_ros.geometry.two_view import covariance, residuals, solvers
-from pats_ros.geometry.two_view.gates import Gates
+from pats_ros.geometry.two_view.gates import FEWEST_PLACES, Gates
 from pats_ros.geometry.two_view.monocular import GUESSED, Solution
 from pats_ros.geometry.two_view.pose import PoseKind
 from pats_ros.geometry.two_view.rays import Rays
 from pats_ros.geometry.two_view.refinement import Fit, refine
 
-_FEWEST_PLACES = 15
 _AGREEING_SHARE = 0.5  # Of the inliers that have a depth.
 _HINT = "; is it registered to the image?"
 
@@ -49,10 +48,10 @@ def solve(matches: Rays, sources: dict[int, DepthSource], gates: Gates, guess: F
     measured = [each.only(np.isfinite(each.depths.value)) for each in everything]
     # Points too far to tell from the horizon help the refinement, but cannot be placed for the three-point solver.
     placed = max((each.only(each.depths.value > 3 * each.depths.sigma) for each in measured), key=lambda e: len(e[0]))
-    if placed.matches.support() < _FEWEST_PLACES:
+    if placed.matches.support() < FEWEST_PLACES:
         return f"only {len(placed.matches)} of {len(matches)} matches have a depth"
     start = _start(placed, threshold, guess)
-    if start is None or placed.within(start, 2 * threshold).matches.support() < _FEWEST_PLACES:
+    if start is None or placed.within(start, 2 * threshold).matches.support() < FEWEST_PLACES:
         return f"the depth does not agree with the matches{_HINT}"
     apart = depth_checks.between_views(start, matches, [each.depths for each in everything], threshold)
     if gates.check_depth and abs(np.log(apart)) > depth_checks.MOST_APART:
@@ -66,10 +65,10 @@ def solve(matches: Rays, sources: dict[int, DepthSource], gates: Gates, guess: F
         own = each.only(inliers[each.matches.index])
         agreeing = own.within(fit.pose, threshold).matches.index
         confirmed[agreeing], tested[own.matches.index] = True, True
-        if gates.check_depth and len(measured) > 1 and len(agreeing) < _AGREEING_SHARE * len(own[0]) - _FEWEST_PLACES:
+        if gates.check_depth and len(measured) > 1 and len(agreeing) < _AGREEING_SHARE * len(own[0]) - FEWEST_PLACES:
             return f"view {each.source}'s depth agrees with only {len(agreeing)} of its {len(own[0])} inliers{_HINT}"
     count = int(confirmed.sum())
-    if count < max(_AGREEING_SHARE * tested.sum(), _FEWEST_PLACES):
+    if count < max(_AGREEING_SHARE * tested.sum(), FEWEST_PLACES):
         return f"the depth agrees with only {count} of the {tested.sum()} inliers that have one{_HINT}"
 
     doubts = [np.r_[np.log(apart) * fit.pose[:3, 3], 0, 0, 0]]
@@ -78,7 +77,7 @@ def solve(matches: Rays, sources: dict[int, DepthSource], gates: Gates, guess: F
         pull = depth_checks.registration(fit.pose, matches.sample(solvers.SAMPLE), images, threshold)
         if isinstance(pull, str):
             return pull
-        doubts += pull
+        doubts.append(pull)
     scene_depth = float(1 / np.median(placed.depths.value))
     fit = replace(fit, share=float(inliers.mean()))
     return Solution(PoseKind.METRIC, fit.pose, covariance.of_metric(fit, scene_depth, doubts), metric_inliers=count)

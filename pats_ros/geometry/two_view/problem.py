@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pats_ros.geometry.arrays import Floats, Indices, Mask, lengths
+from pats_ros.geometry.arrays import Floats, Indices, Mask
 from pats_ros.geometry.cameras.camera import Camera
 from pats_ros.geometry.cameras.depth import DepthSource
-from pats_ros.geometry.checks.pictures import Picture, Sketch, sketch_of
+from pats_ros.geometry.checks.pictures import Picture
 from pats_ros.geometry.two_view import covariance, metric, monocular, residuals
 from pats_ros.geometry.two_view.gates import Gates, Refusal
 from pats_ros.geometry.two_view.monocular import FEWEST, Solution
@@ -20,8 +20,6 @@ from pats_ros.status import Status
 
 FITTED = 3000
 """The most matches that a pose is fitted to. All of them are then sorted into inliers and outliers."""
-NEAR = 24.0
-"""VGA pixels, or about 4% of the width. What is fixed to a camera flexes and shakes by less."""
 AREAS = 12
 """Areas are counted in a grid with this many cells along each side of an image."""
 
@@ -42,11 +40,6 @@ class Problem:
     pictures: tuple[Picture, Picture] | None
 
     @cached_property
-    def sketches(self) -> list[Sketch]:
-        """Of both pictures, or of none."""
-        return [sketch_of(each) for each in self.pictures or ()]
-
-    @cached_property
     def shares(self) -> Floats:
         """(2, N, 2) where the matches lie, from 0 to 1 along each side of each image."""
         return self.rays.vga / np.array([[np.divide(each.size, each.vga_pixel)] for each in self.cameras])
@@ -56,16 +49,6 @@ class Problem:
         """(2, N) each match's cell among `AREAS` squared."""
         cell = (self.shares * AREAS).astype(np.intp)
         return cell[..., 1] * AREAS + cell[..., 0]
-
-    @cached_property
-    def steps(self) -> Floats:
-        """(N, 2) how far each match has moved across the picture, in VGA pixels."""
-        return self.rays.vga[1] - self.rays.vga[0]
-
-    @cached_property
-    def near(self) -> Mask:
-        """The matches that stayed about where they were."""
-        return lengths(self.steps) < NEAR
 
     def tally(self, which: Mask, view: int = 0) -> Indices:
         """How many of these matches each cell of one image holds."""

@@ -15,7 +15,7 @@ Residuals = Callable[[Floats], Floats]
 """From a pose to (N, K) residuals in VGA pixels."""
 
 _STEP = 1e-6
-_ROUNDS, _REWEIGHTINGS = 3, 3
+_ROUNDS, REWEIGHTINGS = 3, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def refine(pose: Floats, residuals: Residuals, weights: Floats, free: Floats, th
         jacobian = np.stack([(residuals(moved(pose, _STEP * axis)) - current).ravel() for axis in np.eye(6)]) / _STEP
         along = free.T @ jacobian
         before = best = cost(current)
-        for _ in range(_REWEIGHTINGS):
+        for _ in range(REWEIGHTINGS):
             root = np.sqrt(robust(current))
             design = along * root
             step = np.linalg.lstsq(design @ design.T, -design @ (root * current.ravel()), rcond=1e-14)[0]

@@ -9,7 +9,7 @@ from pats_ros import InputError, LoopDetector
 from pats_ros.frontend.loops.search import LoopSearch
 from pats_ros.frontend.navigation import Navigator
 from pats_ros.frontend.settings import Settings
-from pats_ros.geometry import PoseKind, inverse
+from pats_ros.geometry import Gates, PoseKind, inverse
 from pats_ros.mapping.builder import BACKLOG
 from support.room import errors, pose
 from support.tour import LAP, frame, matcher, tracked, view, where
@@ -72,7 +72,9 @@ def test_a_lone_look_alike_is_no_loop_however_often_it_is_sent():
 
 
 def test_one_poster_on_two_walls_is_no_loop():
-    search, poster = searcher(gap=2), cv2.resize(data.stereo_motorcycle()[0], (240, 200), interpolation=cv2.INTER_AREA)
+    # This poster only shifts, so the check of a single pair would already refuse it.
+    search = searcher(gap=2, gates=Gates(min_agreement=0))
+    poster = cv2.resize(data.stereo_motorcycle()[0], (240, 200), interpolation=cv2.INTER_AREA)
     for number, (stop, left) in enumerate([(0, 60), (1, 150), (4, None), (5, None), (7, 90), (8, 180)]):
         image, depth = (each.copy() for each in view(stop))
         if left:

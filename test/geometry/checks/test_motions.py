@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -99,7 +101,7 @@ def test_a_vehicle_over_most_of_the_view_is_a_second_motion(background):
 
 
 @pytest.mark.parametrize(("edge", "status"), [(0.9, Status.OK), (0.6, Status.TWO_MOTIONS)])
-def test_the_scene_gives_the_pose_only_where_it_clearly_prevails(edge, status):
+def test_a_flat_scene_gives_the_pose_only_where_it_clearly_prevails(edge, status):
     place = {"z": 0.4, "x": 0.1, "yaw": 4}
     points = np.where(on(edge < Y), POINTS, moved_points(**place))
     matches = pictured(*covered(edge < Y, HERE, view(**place)[0]), points)
@@ -184,3 +186,56 @@ def test_shading_that_slopes_alike_in_two_views_has_not_stayed_in_place():
     points = np.where(on(X > 0.45), moved_points(x=0.3), np.nan)
     matches = pictured(wall(HERE, 1.0), wall(view(x=0.3)[0], 0.85), points)
     assert estimate_pose(matches, CAMERA).accepted
+
+
+CORNER = {"z": 0.3, "x": 0.2, "yaw": 38}
+
+
+def in_the_corner(shape, shift=(0, 0)):
+    """Two views into the room's corner, past a part that has moved by `shift` between them."""
+    (first, depth), second = view(yaw=35), view(**CORNER)[0]
+    motion = np.linalg.inv(room.pose(yaw=35)) @ room.pose(**CORNER)
+    xyz = CAMERA.unproject(POINTS) * depth[POINTS[:, 1], POINTS[:, 0], None]
+    points, part = CAMERA.project((xyz - motion[:3, 3]) @ motion[:3, :3]), panels(SIZE, np.random.default_rng(0))
+    points = np.where(on(shape), POINTS + np.array(shift), points)
+    points[~((points >= 0) & (points <= np.subtract(SIZE, 1))).all(1)] = np.nan
+    later, moved = (np.roll(each, shift[::-1], (0, 1)) for each in (shape, part))
+    images = np.where(shape, part, first).astype(np.uint8), np.where(later, moved, second).astype(np.uint8)
+    return pictured(*images, points), motion
+
+
+@pytest.mark.parametrize("shift", [(0, 0), (3, 0), (20, 0), (-70, 0)], ids=str)
+@pytest.mark.parametrize("shape", [Y > 0.7, (np.abs(X - 0.5) < 0.17) & (Y > 0.15)], ids=["deck", "lorry"])
+def test_a_deep_scene_gives_its_pose_past_a_part_wherever_that_has_moved(shape, shift):
+    matches, motion = in_the_corner(shape, shift)
+    result = estimate_pose(matches, CAMERA)
+    assert errors(result.pose_1_in_0, motion).direction < 2
+    assert result.inliers[shape[tuple(matches.points0.astype(int).T[::-1])]].mean() < 0.1
+
+
+@pytest.mark.parametrize("shift", [(9, 0), (30, 0), (-120, 0)], ids=str)
+def test_a_part_that_has_moved_closes_no_loop(shift):
+    first, second = covered(Y > 0.6, HERE, np.roll(ELSEWHERE, -shift[0], 1))
+    points = np.where(on((Y > 0.6) & (np.abs(X + shift[0] / SIZE[0] - 0.5) < 0.49)), POINTS + np.array(shift), np.nan)
+    matches, gates = pictured(first, np.roll(second, shift[0], 1), points), Gates(max_uncertainty=180)
+    assert estimate_pose(matches, CAMERA, gates=gates).status == Status.FIXED_TO_CAMERA
+    assert estimate_pose(matches, CAMERA, gates=replace(gates, min_agreement=0)).accepted
+
+
+def test_a_deep_motion_that_explains_less_than_what_stayed_is_a_second_motion():
+    matches, _ = in_the_corner(Y < 0.52)
+    assert estimate_pose(matches, CAMERA).status == Status.TWO_MOTIONS
+
+
+@pytest.mark.parametrize(("place", "accepted"), [({"x": 0.25}, False), ({"z": 0.4}, True)], ids=["sideways", "ahead"])
+def test_a_straight_move_across_the_view_may_be_a_passer_by_however_little_has_stayed(place, accepted):
+    points = np.where(on(Y > 0.88), np.nan, moved_points(**place))
+    result = estimate_pose(pictured(*covered(Y > 0.88, HERE, view(**place)[0]), points), CAMERA)
+    assert result.accepted if accepted else result.status == Status.TWO_MOTIONS
+
+
+def test_a_scene_that_is_seen_through_a_pattern_gives_no_pose_without_a_mask():
+    place = {"z": 0.3, "yaw": 9}
+    points = np.where(np.arange(len(POINTS))[:, None] % 4, moved_points(**place), POINTS)
+    result = estimate_pose(pictured(*through("mud", HERE, view(**place)[0]), points), CAMERA)
+    assert result.status == Status.FIXED_TO_CAMERA and errors(result.candidate, room.pose(**place)).direction < 2

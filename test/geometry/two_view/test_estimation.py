@@ -165,7 +165,7 @@ def test_depth_may_be_coarse_noisy_and_mostly_missing():
     ("depth", "cause"),
     [
         (0 * DEPTH, "have a depth"),
-        (DEPTH[::-1, ::-1] ** 2, "view 0's depth is mirrored"),
+        (DEPTH[::-1, ::-1] ** 2, "is it registered"),
         (np.ones_like(DEPTH), "agree"),
     ],
 )

@@ -69,12 +69,18 @@ def test_a_slight_disagreement_widens_the_covariance(gain):
     assert np.sqrt(along[0] - along[1]) == pytest.approx(0.06 * TRUTH[:3, 3] @ TRUTH[:3, 3], rel=0.25)
 
 
-@pytest.mark.parametrize(("gain", "shift"), [(1, 15), (1, -40), (0.75, 8), (1.12, 0), (-1, 0)])
+@pytest.mark.parametrize(("gain", "shift"), [(0.75, 8), (1.12, 0), (-1, 0)])
 def test_depth_from_another_camera_is_named(gain, shift):
     centre = np.divide(SIZE, 2)
     matrix = np.array([[gain, 0, centre[0] * (1 - gain) + shift], [0, abs(gain), centre[1] * (1 - abs(gain))]])
     result = estimate_pose(observe(), PINHOLE, depth0=cv2.warpAffine(HILLS, matrix * (1, 1, 4 / 3), (640, 480)))
     assert result.kind == PoseKind.DIRECTION_ONLY and ("registered" in result.reason or "mirrored" in result.reason)
+
+
+@pytest.mark.parametrize("shift", [8, 15, -40])
+def test_depth_that_is_only_shifted_as_late_depth_is_gives_a_covered_pose_or_none(shift):
+    result = estimate_pose(observe(), PINHOLE, depth0=np.roll(HILLS, shift, 1))
+    assert covered(result, MOTION) if result.kind == PoseKind.METRIC else abs(shift) > 15
 
 
 def test_depth_that_only_bends_the_pose_is_named_or_covered():
@@ -110,7 +116,7 @@ def test_matches_without_a_depth_still_pin_the_rotation_down():
 
 def test_a_registration_check_that_is_off_names_nothing_and_one_that_doubts_widens_the_covariance(monkeypatch):
     plain, doubt = estimate_pose(observe(), PINHOLE, depth0=HILLS), np.array([0, 0.5, 0, 0, 0, 0])
-    monkeypatch.setattr(depth_checks, "registration", lambda *_: [doubt])
+    monkeypatch.setattr(depth_checks, "registration", lambda *_: doubt)
     assert estimate_pose(observe(), PINHOLE, depth0=HILLS).covariance[1, 1] > 0.25 > plain.covariance[1, 1]
     monkeypatch.setattr(depth_checks, "registration", lambda *_: "shifted")
     assert estimate_pose(observe(), PINHOLE, depth0=HILLS, gates=Gates(check_depth=False)).kind == PoseKind.METRIC

@@ -1,0 +1,126 @@
+"""Matches that moved across the picture as one flat piece, and how much of the view moved with them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pats_ros.geometry.arrays import Floats, Mask
+from pats_ros.geometry.checks.pictures import NEARLY_ALL, Likeness, Picture, Sketch, compare, sketch_of
+from pats_ros.geometry.two_view.gates import FEWEST_PLACES, Gates
+from pats_ros.geometry.two_view.rays import PLACE
+from pats_ros.geometry.two_view.solvers import SAMPLE
+
+TIGHT = Gates.inlier_threshold
+"""VGA pixels by which the matches on one piece differ."""
+LOOSE = 3 * TIGHT
+"""A smooth flow has at least twice as many matches within this as within `TIGHT`. A piece has hardly more."""
+NEAR = 24.0
+"""VGA pixels. The parts of a robot bend against each other by less."""
+
+_LEAST_TEXTURED = 0.6  # Of the view. Blank cells count for neither side, but what stayed must not speak for them.
+_TRIALS = 48  # Enough to hit a piece that holds a tenth of the matches.
+
+_Points = NDArray[np.complex128]
+
+
+class Piece(NamedTuple):
+    """Matches that one shift and turn set apart from the others."""
+
+    members: Mask
+    around: Mask
+    """Those, and the matches that nearly belong."""
+    step: float
+    """VGA pixels by which it moved."""
+    agreement: float
+    """The fraction of the shared view that moved with it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """N matches between two pictures of one size. Masks run over them."""
+
+    pictures: tuple[Picture, Picture]
+    shares: Floats
+    """(2, N, 2) as fractions of the width and the height."""
+    size: Floats
+    """Those two in VGA pixels."""
+
+    @cached_property
+    def sketches(self) -> tuple[Sketch, Sketch]:
+        """Of both pictures."""
+        return sketch_of(self.pictures[0]), sketch_of(self.pictures[1])
+
+    @cached_property
+    def steps(self) -> Floats:
+        """(N,) how far each match has moved, in VGA pixels."""
+        return np.abs(self._points[1] - self._points[0])
+
+    @cached_property
+    def _points(self) -> _Points:
+        return np.asarray(self.shares @ (self.size * (1, 1j)))
+
+    def likeness(self, which: Mask) -> Likeness:
+        """Of the pictures, aligned by these matches."""
+        return compare(*self.sketches, self.shares[:, which])
+
+    def cells(self, which: Mask) -> Mask:
+        """Those of the first sketch that hold one of these matches."""
+        cells = np.zeros_like(self.sketches[0].usable)
+        cells[tuple((self.shares[0, which, ::-1] * cells.shape).astype(np.intp).T)] = True
+        return cells
+
+    def pieces(self) -> tuple[list[Piece], Mask]:
+        """Those that moved least first, and the matches that belong to none."""
+        rest, pieces = np.ones(len(self.steps), bool), []
+        while found := self._clearest(rest):
+            (members, around), step = found, float(np.median(self.steps[found[0]]))
+            pieces.append(Piece(members, around, step, self.agreement(members)))
+            rest = rest & ~around
+        return sorted(pieces, key=lambda each: each.step), rest
+
+    def _clearest(self, among: Mask) -> tuple[Mask, Mask] | None:
+        """The `members` and `around` of the piece that stands out most."""
+        if among.sum() < FEWEST_PLACES:
+            return None
+        places, ends = self._points[:, np.random.default_rng(0).permutation(np.flatnonzero(among))[:SAMPLE]]
+        # Each trial is one match's shift, without a turn and with that towards a second match.
+        start, end, other, other_end = (each[:_TRIALS, None] for each in (places, ends, places[::-1], ends[::-1]))
+        turns = np.exp(1j * np.angle((other_end - end) * np.conj(other - start)))
+        off = np.abs(np.stack([turns**0, turns]) * (places - start) + end - ends).reshape(-1, len(places))
+        best = off[(2 * np.sum(off < TIGHT, 1) - np.sum(off < LOOSE, 1)).argmax()] < TIGHT
+        off = _off_rigid(np.stack([places[best], ends[best]]), self._points)
+        for _ in range(2):
+            if len(np.unique((self._points[0, among & (off < TIGHT)] / PLACE).round())) < FEWEST_PLACES:
+                return None
+            off = _off_rigid(self._points[:, among & (off < TIGHT)], self._points)
+        members, around = among & (off < TIGHT), among & (off < LOOSE)
+        return (members, around) if np.sum(around & ~members) < members.sum() / 2 else None
+
+    def agreement(self, which: Mask) -> float:
+        """The fraction of the shared view that moved with these matches. 1 unless they moved as one piece."""
+        bent, steps = np.median(_off_rigid(self._points[:, which], self._points[:, which])), self.steps[which]
+        near = np.mean(steps < NEAR) > NEARLY_ALL
+        if bent > LOOSE and not near:
+            return 1.0
+        likeness = self.likeness(which)
+        # A pattern on the lens may hide a scene that moved a little, so only exact agreement shows a standing camera.
+        exact = np.median(steps) < LOOSE
+        agreeing = likeness.same if exact else likeness.alike
+        telling, against = agreeing & (likeness.substantial | ~exact), likeness.textured & ~agreeing
+        # A lens barrel may cover most of the view, but not its middle.
+        if (middle := against[tuple(slice(side // 4, side - side // 4) for side in against.shape)].mean()) > NEARLY_ALL:
+            return float(1 - middle)
+        least = max(near * _LEAST_TEXTURED * likeness.shared.sum(), 1)
+        return float(min(telling.sum() / max(telling.sum() + against.sum(), least / 2), agreeing.sum() / least))
+
+
+def _off_rigid(fitted: _Points, tested: _Points) -> Floats:
+    """(M,) how far (2, M) matches are from the shift and turn that fit (2, N) others."""
+    centres = fitted.mean(1, keepdims=True)
+    start, end = tested - centres
+    return np.abs(end - start * np.exp(1j * np.angle(np.vdot(*(fitted - centres)))))
