@@ -29,7 +29,7 @@ ALLOWED = {
     "sensors": {"geometry", "files"},
     "masking": {"matching", "geometry", "files", "sensors"},
     "tracking": {"geometry", "sensors"},
-    "places": {"matching", "geometry", "files"},
+    "places": {"matching", "geometry", "files", "masking.learning"},
     "mapping": {"matching", "geometry", "files", "sensors", "places", "tracking"},
     "frontend": CORE,
     "training": {"matching", "geometry", "files"},

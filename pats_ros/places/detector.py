@@ -25,6 +25,7 @@ from pats_ros.places.agreement import agreement
 from pats_ros.places.archive import refusing
 from pats_ros.places.cells import CellReader, Singles
 from pats_ros.places.fitting import vocabulary_for
+from pats_ros.places.fixtures import Fixtures
 from pats_ros.places.keyframe import Place
 from pats_ros.places.map_file import FORMAT, MapContents, id_to_json, read_map, write_map
 from pats_ros.places.ranking import Candidate, Looks, Steps
@@ -49,6 +50,7 @@ class LoopDetector:
         memory_mb: MiB for all keyframes. Beyond that, those that add least are dropped.
         any_roll: whether to look for turned views too. A camera that stays upright saves seven encodings without.
         vocabulary: a file that `python -m pats_ros.places.fitting` wrote for the matcher's weights. It is optional.
+        auto_mask: whether to hide, in a query without a mask, what stays in place from keyframe to keyframe.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class LoopDetector:
         memory_mb: float = 2048,
         any_roll: bool = True,
         vocabulary: FilePath | None = None,
+        auto_mask: bool = True,
     ) -> None:
         if not (isinstance(memory_mb, int | float | np.number) and 0 < memory_mb < 2**40):
             raise InputError(f"memory_mb must be a positive number, not {memory_mb!r}")
@@ -72,6 +75,7 @@ class LoopDetector:
         self._size = max(self.matcher.budget.size, self.matcher.with_preset("accurate").budget.size)
         self._reader = CellReader(self.matcher)
         self._store = PlaceStore(int(memory_mb * 2**20))
+        self._fixtures = Fixtures() if auto_mask else None
         self._vocabulary = Vocabulary.load(_path(vocabulary)) if vocabulary else vocabulary_for(self._reader)
         if vocabulary and not self._vocabulary.suits(self._reader.fingerprint()):
             raise InputError(f"{vocabulary} was fitted to another encoder's weights: fit it again, or leave it out")
@@ -102,6 +106,8 @@ class LoopDetector:
         id_to_json(id)
         view = self.sighting(image, camera, depth, mask)
         upright = view.looks.upright
+        if self._fixtures:
+            self._fixtures.observe(view.looks.picture)
         place = Place.packed(view.looks.picture, camera, view.depth, upright.codes, self.gates)
         return self._store.add(id, place, upright.vector)
 
@@ -112,7 +118,8 @@ class LoopDetector:
 
     def candidates(self, image: Image, count: int = 5, mask: Mask = None) -> list[Candidate]:
         """The keyframes that look most like the image, best first. Nothing is matched, so all may be wrong."""
-        return ranking.glance(self._store, self._looks(image, mask), _checked_count(count), self.any_roll)
+        looks = self._looks(image, mask, query=True)
+        return ranking.glance(self._store, looks, _checked_count(count), self.any_roll)
 
     def query(
         self,
@@ -128,7 +135,7 @@ class LoopDetector:
 
         Geometry alone judges them, so a place that is a copy of another passes.
         """
-        count, view = _checked_count(count), self.sighting(image, camera, depth, mask)
+        count, view = _checked_count(count), self.sighting(image, camera, depth, mask, query=True)
         found = ranking.finish(self.search(view, exclude))
         return ranking.finish(verify_best(found, lambda each: self.verify(each, view), self.gates, count))
 
@@ -151,6 +158,9 @@ class LoopDetector:
                     upright = Looks(place.picture(), detector._reader, detector._vocabulary).upright
                 place, vector = replace(place, codes=upright.codes), upright.vector
             detector._store.add(id, place, vector)
+        if detector._fixtures:
+            with refusing(_path(path), FORMAT):
+                detector._fixtures.recall([place for _, place, _ in contents.keyframes])
         return detector
 
     # The parts of `query`, for a caller that has other work to do between them.
@@ -186,11 +196,13 @@ class LoopDetector:
         """A packed keyframe as a view to search for."""
         return Sighting(Looks(place.picture(), self._reader, self._vocabulary), place.camera, place.sampled_depth())
 
-    def sighting(self, image: Image, camera: Camera, depth: Depth = None, mask: Mask = None) -> Sighting:
-        """A view, checked and described."""
+    def sighting(
+        self, image: Image, camera: Camera, depth: Depth = None, mask: Mask = None, *, query: bool = False
+    ) -> Sighting:
+        """A view, checked and described. In a `query`, what the keyframes show to be fixed to the camera is hidden."""
         if not isinstance(camera, Camera):
             raise InputError(f"a camera must be a Camera(K, width, height), not {type(camera).__name__}")
-        looks = self._looks(image, mask)
+        looks = self._looks(image, mask, query)
         if looks.picture.size != camera.size:
             (width, height), calibrated = looks.picture.size, f"{camera.width}x{camera.height}"
             raise InputError(f"the image is {width}x{height}, but its calibration is for {calibrated}")
@@ -247,12 +259,13 @@ class LoopDetector:
             raise InputError(f"unknown keyframe {id!r}")
         return self._store.places[id]
 
-    def _looks(self, image: Image, mask: Mask) -> Looks:
-        if not isinstance(image, Encoded):
-            return Looks(to_working(image, self._size, mask), self._reader, self._vocabulary)
-        if mask is not None:
+    def _looks(self, image: Image, mask: Mask, query: bool) -> Looks:
+        if isinstance(image, Encoded) and mask is not None:
             raise InputError("the mask came with an image that is already encoded: give it to `encode` instead")
-        return Looks(image.image, self._reader, self._vocabulary, image)
+        picture = image.image if isinstance(image, Encoded) else to_working(image, self._size, mask)
+        if query and self._fixtures and (hidden := self._fixtures.hidden_in(picture)):
+            return Looks(hidden, self._reader, self._vocabulary)
+        return Looks(picture, self._reader, self._vocabulary, image if isinstance(image, Encoded) else None)
 
 
 def _encode(matcher: Matcher, picture: WorkingImage) -> Encoded:
