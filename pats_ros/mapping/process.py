@@ -31,6 +31,7 @@ MAX_WAITING_BYTES = 256 << 20
 _STALLED, _HUNG = 5.0, 120.0  # Seconds of silence.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0  # Seconds before a restart.
 _CLOSING = 30.0
+_PACE_PERIOD = 0.15  # Seconds. Each message wakes three threads.
 
 
 class MapProcess:
@@ -54,6 +55,7 @@ class MapProcess:
         self._numbers, self._started = count(1), Future[None]()
         self._state, self._counts = MapState(), Counter[str]()  # Those of this side, and of processes that have died.
         self._sent = self._taken = 0
+        self._paced = 0.0
         self._heard, self._down, self._closed = time.monotonic(), "it is starting", False
         self._gates: Gates | None = None
         self._child: subprocess.Popen[bytes] | None = None
@@ -95,7 +97,8 @@ class MapProcess:
 
     def pace(self, duty: float) -> None:
         """A frame has come: for the next moment, the search may work for this fraction of the time."""
-        if not self._queue and not self._down:
+        if not self._queue and not self._down and time.monotonic() > self._paced + _PACE_PERIOD:
+            self._paced = time.monotonic()
             self._post("pace", duty)
 
     def ask(self, name: str, *arguments: Any) -> Future[Any]:

@@ -42,7 +42,7 @@ _MOST_ZOOM = 1.3
 _METRIC_GUESS = 0.3  # 1 / metres.
 _TOO_NEAR = 5.0  # 1 / metres. A point may lack a depth because it is nearer than the camera can measure.
 _FEWEST_DEPTHS = 8
-_ITERATIONS = 2  # A keyframe gets that many each time that it is in the window.
+_ITERATIONS = 2  # Of an adjustment that has to find depths. With measured ones, the window's many turns do the rest.
 _SCALE_DRIFT = 0.005  # Of one camera's scale, for each keyframe.
 _SCALE_PARALLAX = 0.01  # Radians. A shorter step says too little about the scale.
 _LEAST_SHARED, _OLD_LINKS = 25, 3
@@ -81,7 +81,7 @@ class LocalMap:
         self.keyframes: list[Keyframe] = []
         self.typical = _METRIC_GUESS if metric else 1.0
         """The median inverse depth in the newest keyframe, or a guess at it."""
-        self._count = 0
+        self._count, self._unadjusted = 0, False
 
     def has_depth(self, slots: Indices) -> Mask:
         """(N,) whether each landmark's depth is known well enough to measure a translation."""
@@ -111,7 +111,10 @@ class LocalMap:
         return np.asarray(self.landmarks.ids[keyframe.seen.slots] == keyframe.ids)
 
     def add(self, image: TrackedImage, fix: Fix, motions: tuple[Motion, ...] = ()) -> Keyframe:
-        """Make a keyframe that continues the tracks of a fix and starts new ones, and adjust the window."""
+        """Make a keyframe that continues the tracks of a fix and starts new ones.
+
+        If the fix and the measured depths place it and its landmarks, the window's adjustment is left to `settle`.
+        """
         pose, seen = fix.pose, fix.seen
         landmarks, old = self.landmarks, len(seen)
         self._count += 1
@@ -136,7 +139,10 @@ class LocalMap:
         if len(self.keyframes) > WINDOW:
             self._retire(self.keyframes[-WINDOW - 1])
         if len(self.keyframes) > 1:
-            self._adjust()
+            keyframe.links = [(self.keyframes[-2], fix.covariance), *self._old_links(keyframe)]
+            self._unadjusted = fix.translated and len(measured) >= _LEAST_SHARED
+            if not self._unadjusted:
+                self._adjust(_ITERATIONS)
             if motions and motions[0].metric and self.metric and not self.measures_depth:
                 self._hold_scale(motions[0])
         if len(self.keyframes) > KEPT:
@@ -145,6 +151,13 @@ class LocalMap:
         if (known := self.has_depth(seen.slots)).sum() > _LEAST_SHARED:
             self.typical = max(median(keyframe.inverse_depths[known]), 1e-6)
         return keyframe
+
+    def settle(self) -> bool:
+        """Do the adjustment that `add` has left, so that no one frame waits for both. Returns whether there was one."""
+        due, self._unadjusted = self._unadjusted, False
+        if due:
+            self._adjust(1)
+        return due
 
     def adjusted(self) -> dict[int, Floats]:
         """The poses of the window's keyframes."""
@@ -206,7 +219,7 @@ class LocalMap:
         landmarks.remove(slots[landmarks.views[slots] < 2])
         keyframe.frame, keyframe.links = replace(keyframe.frame, depth=None, right=None), []
 
-    def _adjust(self) -> None:
+    def _adjust(self, iterations: int) -> None:
         landmarks, window = self.landmarks, self.keyframes[-WINDOW:]
         seen = [each.measurements[self.alive(each) & (landmarks.views[each.seen.slots] > 1)] for each in window]
         slots = np.unique(np.concatenate([each.landmarks for each in seen]))
@@ -214,15 +227,14 @@ class LocalMap:
         motions = [(k - 1, k, motion) for k, each in enumerate(window) if k for motion in each.motions]
         poses, sweeps = np.array([each.pose for each in window]), np.array([each.sweep for each in window])
         velocities, structure = [each.velocity for each in window], landmarks.structure(slots)
-        found = adjust(poses, sweeps, velocities, self.calibration, seen, structure, motions, _ITERATIONS)
+        found = adjust(poses, sweeps, velocities, self.calibration, seen, structure, motions, iterations)
         self.calibration.learn(*found.calibration)
         landmarks.points[slots], landmarks.covariances[slots] = found.points, found.point_covariances
         for keyframe, pose, sweep in zip(window, found.poses, found.sweeps, strict=True):
             keyframe.pose, keyframe.sweep = projection.orthonormal(pose), sweep
             self._carry(keyframe)
         slopes = relative_slopes(window[-2].pose, window[-1].pose)
-        window[-1].links = [(window[-2], CORRELATED * slopes @ found.covariance[-12:, -12:] @ slopes.T)]
-        window[-1].links += self._old_links(window[-1])
+        window[-1].links[0] = window[-2], CORRELATED * slopes @ found.covariance[-12:, -12:] @ slopes.T
 
     def _hold_scale(self, sensed: Motion) -> None:
         """Move one camera's scale towards that of other sensors. Landmarks from outside the window would keep it."""

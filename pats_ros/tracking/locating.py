@@ -21,6 +21,8 @@ from pats_ros.tracking.solvers.pose import Fit, fit_pose, median, search_pose
 
 FEWEST = 15
 """Landmarks that a pose needs."""
+WITNESSES = 8
+"""Proven landmarks among them that show them to be of the scene."""
 
 _LEAST_CORRELATION, _SURE_CORRELATION = 0.65, 0.8
 _ROUGH = 1.5  # Pixels: the standard deviation of optical flow and of matches that were carried over.
@@ -28,6 +30,8 @@ _MOST_SHIFT = 3.0  # Pixels by which alignment may correct them.
 _STILL, _MOVING = 1.0, 4.0  # Pixels.
 _MOST_ZOOM = 1.7
 _MOST_CANDIDATES = 400
+_UNANIMOUS, _DOMINANT = 0.85, 0.75
+_POOR_FIT = 2.0  # Times the expected error.
 
 
 class Locator:
@@ -43,27 +47,24 @@ class Locator:
         self._map, self._landmarks, self._image = local_map, local_map.landmarks, image
         self._guess, self._velocity_at = guess, velocity_at
 
-    def from_pixels(self, slots: Indices, pixels: Floats, last: Observations) -> Fix | None:
+    def from_pixels(self, slots: Indices, pixels: Floats, last: Observations, expected: bool = False) -> Fix | None:
         """Align each landmark's patch near its rough pixel, and fit the pose to those that are found.
 
-        `last` are the last frame's observations.
+        `last` are the last frame's observations. If the pixels are about where the guess `expected` them, that is
+        tried as it is, without a pose from the rough pixels.
         """
+        if expected:
+            shown = self._image.shows(pixels)
+            fix = self._refined(self._guess, slots[shown], pixels[shown], last)
+            if fix is not None and fix.translated and fix.agreeing > _UNANIMOUS:
+                return fix
         rough = Observations.alike(self._image, slots, pixels, _ROUGH)
         if len(rough) < FEWEST:
             return None
         fit, _ = self._fit(rough, self._guess)
-        if fit.inliers.mean() < 0.6 or fit.noise > 2:
+        if fit.inliers.mean() < 0.6 or fit.noise > _POOR_FIT:
             fit = self._searched(rough, fit)
-        seen, divided = self._aligned(fit.pose, rough.slots, rough.pixels, _LEAST_CORRELATION), False
-        proven = self._landmarks.proven[seen.slots]
-        for before in (last, self._map.keyframes[-1].seen):
-            if (parts := standstill.split(seen, before, FEWEST)) is not None:
-                stands, moves = parts
-                if (stands & proven).sum() >= max(FEWEST, (moves & proven).sum()):  # The scene is what stands.
-                    return self.fix(seen[~moves], self._guess)
-                divided |= moves.sum() >= FEWEST / 2
-        fix = self.fix(seen, fit.pose)
-        return replace(fix, divided=True) if fix and divided else fix
+        return self._refined(fit.pose, rough.slots, rough.pixels, last)
 
     def with_lost_landmarks(self, fix: Fix) -> Fix:
         """Look for the map's other landmarks where the pose says that they are, so that they keep their ids."""
@@ -86,6 +87,23 @@ class Locator:
         kept = seen[fit.inliers] if translated else seen
         pose, quality = projection.orthonormal(fit.pose), (fit.noise, residual, fit.inliers.mean(), translated)
         return Fix(pose, covariance, kept, *quality, fit.sweep, self._velocity_at(pose))
+
+    def _refined(self, pose: Floats, slots: Indices, pixels: Floats, last: Observations) -> Fix | None:
+        seen, divided = self._aligned(pose, slots, pixels, _LEAST_CORRELATION), False
+        proven = self._landmarks.proven[seen.slots]
+        for before in (last, self._map.keyframes[-1].seen):
+            if (parts := standstill.split(seen, before, FEWEST)) is not None:
+                stands, moves = parts
+                if (stands & proven).sum() >= max(WITNESSES, (moves & proven).sum()):  # The scene is what stands.
+                    return self.fix(seen[~moves], self._guess)
+                divided |= moves.sum() >= FEWEST / 2
+        fix = self.fix(seen, pose)
+        if fix is not None and fix.noise > _POOR_FIT:
+            # Points of unknown depth give the cost several minima, and outliers among the others may choose one.
+            other = self.fix(fix.seen, self._guess)
+            if other and other.noise < fix.noise and other.agreeing > _DOMINANT:
+                fix = replace(other, agreeing=other.agreeing * fix.agreeing)
+        return replace(fix, divided=True) if fix and divided else fix
 
     def _fit(self, seen: Observations, start: Floats) -> tuple[Fit, bool]:
         proven = self._landmarks.proven[seen.slots]

@@ -17,7 +17,7 @@ from pats_ros.tracking.images import flow
 from pats_ros.tracking.images.image import TrackedImage
 from pats_ros.tracking.landmarks import Observations
 from pats_ros.tracking.local_map import Keyframe, LocalMap
-from pats_ros.tracking.locating import FEWEST, Locator
+from pats_ros.tracking.locating import FEWEST, WITNESSES, Locator
 from pats_ros.tracking.options import TwoViews
 from pats_ros.tracking.self_calibration import Velocity
 from pats_ros.tracking.solvers import projection
@@ -28,6 +28,7 @@ LEAST_PARALLAX = 1.0
 
 _LEAST_FOUND = 0.25  # Of the landmarks that should be in view.
 _DOMINANT = 0.75
+_EXPECTED = 8.0  # Pixels. A pose that is off by this much still warps the patches well enough.
 _UNSEEN_SHIFT = 2.0  # Pixels. A translation that shifts the scene by less goes unnoticed while no depth is known.
 _SHOWS_THROUGH = 0.1
 _SHIFTED = 3.0  # Pixels.
@@ -69,25 +70,30 @@ def by_flow(
     expected += seen.pixels - last.image.project(local_map.landmarks.in_camera(last.fix.pose, seen.slots)[:, :3])
     shown = image.shows(expected)
     found = flow.follow(last.image, image, seen.pixels[shown], expected[shown])
-    fix = Locator(local_map, image, guess, partial(last.velocity_at, image)).from_pixels(seen.slots[shown], found, seen)
-    if fix is None or len(fix.seen) < _LEAST_FOUND * shown.sum():
+    as_expected = median(np.nan_to_num(lengths(found - expected[shown]), nan=np.inf)) < _EXPECTED
+    locator = Locator(local_map, image, guess, partial(last.velocity_at, image))
+    fix = locator.from_pixels(seen.slots[shown], found, seen, as_expected and local_map.measures_depth)
+    if fix is None or not _finds_enough(local_map, fix, seen[shown]):
         return None
     return Placed(image, fix) if fix.translated else _held(local_map, image, fix, sensed)
 
 
-def is_doubtful(local_map: LocalMap, placed: Placed, reference: TrackedImage) -> bool:
+def is_doubtful(local_map: LocalMap, placed: Placed, reference: TrackedImage | None) -> bool:
     """Whether the matcher and the two-view checks must judge a fix from flow.
 
     That is so if a rotation does not explain a camera without depth. It is also so while no landmark is proven, if
     the tracks disagree or are divided, or if they stand still although the picture has changed since `reference`.
+    Without one, standing tracks are always in doubt.
     """
     fix, landmarks = placed.fix, local_map.landmarks
     if placed.turned and (fix.residual > _UNSEEN_SHIFT or fix.agreeing < _DOMINANT):
         return True
-    if landmarks.proven[fix.seen.slots].sum() >= FEWEST:
+    if landmarks.proven[fix.seen.slots].sum() >= FEWEST or (_is_convincing(local_map, fix) and not fix.divided):
         return False
     still = median(lengths(fix.seen.pixels - landmarks.first_pixels[fix.seen.slots])) < _SHIFTED
-    return fix.divided or fix.agreeing < _DOMINANT or (still and _unchanged_share(reference, placed.image) < _DOMINANT)
+    if fix.divided or fix.agreeing < _DOMINANT:
+        return True
+    return still and (reference is None or _unchanged_share(reference, placed.image) < _DOMINANT)
 
 
 def by_matches(
@@ -135,9 +141,15 @@ def by_matches(
     return Placed(image, fix, views, tie, not motion.metric, guessed)
 
 
+def _finds_enough(local_map: LocalMap, fix: Fix, sought: Observations) -> bool:
+    """New points may all have been on a passer-by, so it also does if enough of the proven ones are found."""
+    found, wanted = (int(local_map.landmarks.proven[each.slots].sum()) for each in (fix.seen, sought))
+    return len(fix.seen) >= _LEAST_FOUND * len(sought) or (_is_convincing(local_map, fix) and 2 * found >= wanted)
+
+
 def _is_convincing(local_map: LocalMap, fix: Fix) -> bool:
     """Whether a fix needs no two-view pose behind it: its points are many, and known to be of the scene."""
-    return len(fix.seen) >= 2 * FEWEST and bool(local_map.landmarks.proven[fix.seen.slots].sum() >= FEWEST / 2)
+    return len(fix.seen) >= 2 * FEWEST and bool(local_map.landmarks.proven[fix.seen.slots].sum() >= WITNESSES)
 
 
 def _expects_landmarks(local_map: LocalMap, seen: Observations, image: TrackedImage, pose: Floats) -> bool:

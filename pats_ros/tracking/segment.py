@@ -25,11 +25,16 @@ from pats_ros.tracking.solvers import projection
 from pats_ros.tracking.solvers.pose import median
 
 _MOST_EXTRAPOLATION = 3.0  # Steps.
+_SOON, _DENSE = 75_000_000, 3  # Nanoseconds to the next frame, and frames since the last keyframe.
 _FIRM = 1e-4  # Of the typical depth: the standard deviation of a position that is held.
 
 
 class Segment:
-    """It starts with its first keyframe, and is `confirmed` once a second frame has been placed in it."""
+    """It starts with its first keyframe, and is `confirmed` once a second frame has been placed in it.
+
+    A keyframe takes the time of three frames. So with a fast camera, the one before it looks for lost landmarks,
+    and the one after it adjusts the window.
+    """
 
     def __init__(
         self, image: TrackedImage, number: int, ids: Iterator[int], metric: bool, calibration: SelfCalibration
@@ -38,18 +43,30 @@ class Segment:
         self.map = LocalMap(ids, metric, calibration)
         keyframe = self.map.add(image, Fix(np.eye(4), np.zeros((6, 6)), Observations.none(image)))
         self.last = Placed(image, Fix(keyframe.pose, np.zeros((6, 6)), keyframe.seen))
-        self.reference = image
-        """The last image that the two-view checks passed, or else the first."""
+        self.reference: TrackedImage | None = image
+        """The last image that the two-view checks passed, or else the first, unless they refused that."""
         self.has_moved = False
         """Whether a translation has fixed the unit of length."""
         self._velocity, self._period = np.zeros(6), 0  # The last step, and its nanoseconds.
         self._held_by = 0  # The most tracks that any frame has shared with the keyframe.
         self._fresh_stamp = image.frame.stamp  # Of the last image that did not repeat the one before it.
+        self._age = 0  # Frames since the keyframe.
+        self._announced = False  # Whether the next frame becomes a keyframe.
+        self._moved = False  # Whether keyframes have been adjusted since the last estimate.
 
     @property
     def keyframe(self) -> Keyframe:
         """The newest."""
         return self.map.keyframes[-1]
+
+    def prepare(self, image: TrackedImage) -> None:
+        """Call it before an image is placed. It finishes the newest keyframe, and the last frame moves with that."""
+        if self._announced and self.map.metric:
+            image.expect_depth()
+        before = self.keyframe.pose
+        if self.map.settle():
+            pose = self.keyframe.pose @ inverse(before) @ self.last.fix.pose
+            self.last, self._moved = replace(self.last, fix=replace(self.last.fix, pose=pose)), True
 
     def guess(self, stamp: int, sensed: Motion | None) -> Floats:
         """The pose at this stamp, by other sensors' motion since the last frame or at a constant velocity."""
@@ -75,7 +92,12 @@ class Segment:
         if (keyframe := self.keyframe).frame is self.last.image.frame:
             after = placed.fix.velocity
             keyframe.velocity = keyframe.velocity.centred(after) if len(self.map.keyframes) > 1 else after
-        if is_keyframe := force or self._needs_keyframe(placed, settings):
+        announced, self._announced, self._age = self._announced and not placed.views, False, self._age + 1
+        is_keyframe = force or announced or self._needs_keyframe(placed, settings)
+        if is_keyframe and not announced and placed.fix.translated:
+            placed = self._with_lost_landmarks(placed)
+            self._announced = not force and self._can_wait(placed)
+        if is_keyframe := is_keyframe and not self._announced:
             placed = self._add_keyframe(placed, sensed)
         self.last, self.reference = placed, placed.image if placed.views else self.reference
         return self._estimate(placed, step, is_keyframe)
@@ -131,10 +153,18 @@ class Segment:
         )
         return left or (fading and (shifted or len(new_corners(image, fix.seen)) >= 3 * FEWEST))
 
+    def _with_lost_landmarks(self, placed: Placed) -> Placed:
+        locator = Locator(self.map, placed.image, placed.fix.pose, lambda _: placed.fix.velocity)
+        return replace(placed, fix=locator.with_lost_landmarks(placed.fix))
+
+    def _can_wait(self, placed: Placed) -> bool:
+        """Whether the next frame will do as well for a keyframe: it comes soon, and the tracks are plenty."""
+        return (
+            0 < self._period < _SOON and self._age >= _DENSE and not placed.views and len(placed.fix.seen) >= 4 * FEWEST
+        )
+
     def _add_keyframe(self, placed: Placed, sensed: Motion | None) -> Placed:
         fix, motions = placed.fix, [] if sensed is None else [sensed]
-        if fix.translated:
-            fix = Locator(self.map, placed.image, fix.pose, lambda _: placed.fix.velocity).with_lost_landmarks(fix)
         if (tie := placed.tie) is not None:
             covariance = tie.covariance.copy()
             if placed.turned:
@@ -143,7 +173,7 @@ class Segment:
         keyframe = self.map.add(placed.image, fix, tuple(motions))
         if placed.turned:
             keyframe.links[0][1][:3, :3] += fix.covariance[:3, :3]
-        self._held_by = 0
+        self._held_by = self._age = 0
         return replace(placed, fix=replace(fix, pose=keyframe.pose, seen=keyframe.seen, sweep=keyframe.sweep))
 
     def _in_keyframe(self, placed: Placed) -> Motion:
@@ -151,6 +181,7 @@ class Segment:
 
     def _estimate(self, placed: Placed, step: Motion | None, is_keyframe: bool) -> Estimate:
         image, keyframe = placed.image, self.keyframe
+        moved, self._moved = self._moved or is_keyframe, False
         return Estimate(
             image.frame,
             TrackingState.TRACKING,
@@ -162,8 +193,8 @@ class Segment:
             in_keyframe=Motion() if is_keyframe else self._in_keyframe(placed),
             tracks=self._tracks(placed, keyframe.depths if is_keyframe else None),
             mask=image.mask,
-            adjusted=self.map.adjusted() if is_keyframe else {},
-            links=self.map.links() if is_keyframe else (),
+            adjusted=self.map.adjusted() if moved else {},
+            links=self.map.links() if moved else (),
             readout=self.map.calibration.readout,
             stereo_yaw=self.map.calibration.yaw,
         )

@@ -79,6 +79,7 @@ class FrameTracker:
             self._start(image)
             return None
         segment = self._segment
+        segment.prepare(image)
         if self._lost is not None and (placed := self._recover(self._lost, image)[0]):
             return self._accept(self._lost, placed, settings)
         if image.repeats(segment.last.image) and segment.confirmed and not self._failures:
@@ -162,7 +163,7 @@ class FrameTracker:
         hopeless = segment.last.image.is_blank or image.camera != segment.last.image.camera
         if restart := (self._failures > settings.keyframe_patience or hopeless) and not image.is_blank:
             self._lost, self._failures = segment if segment.confirmed else self._lost, 0
-            self._start(image)
+            self._start(image).reference = None
         if views.pose.accepted:
             views = views._replace(pose=views.pose.refused(Status.UNCERTAIN, "no landmark was found to give the scale"))
         return Tracked(views, (Estimate(image.frame, TrackingState.LOST, views.pose.reason, segment.number),), restart)

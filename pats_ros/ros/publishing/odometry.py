@@ -79,7 +79,8 @@ class OdometryOutputs:
                 self._tf.publish(TFMessage(transforms=[transform]))
             self._changed = True
         for estimate in result.estimates:
-            self._tracks.publish(filled(Tracks(), tracks_fields(estimate)))
+            if self._tracks.get_subscription_count():
+                self._tracks.publish(filled(Tracks(), tracks_fields(estimate)))
             self._watch(estimate)
         if readings and self._estimator.mount == "assumed":
             self._tell(

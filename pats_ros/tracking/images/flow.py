@@ -27,9 +27,8 @@ def corners(image: TrackedImage, taken: Floats, most: int) -> Floats:
     """(N, 2) the strongest Shi-Tomasi corners that keep their distance from each other and from those taken."""
     if most <= 0 or min(image.grey.shape) < 16:
         return np.zeros((0, 2))
-    # At half the size this takes a quarter of the time, and is less taken in by noise.
-    step = 2 if image.grey.size > 100_000 else 1
-    grey, apart = cv2.pyrDown(image.grey) if step == 2 else image.grey, spacing(image) / step
+    grey, step = image.reduced
+    apart = spacing(image) / step
     free = np.ones_like(grey) if image.usable is None else image.usable[::step, ::step].copy()
     free[:4], free[-4:], free[:, :4], free[:, -4:] = 0, 0, 0, 0
     for x, y in np.rint(taken / step).astype(int).tolist():
@@ -45,19 +44,20 @@ def follow(before: TrackedImage, now: TrackedImage, pixels: Floats, expected: Fl
     # Lucas-Kanade assumes a constant brightness, which automatic exposure does not keep.
     (mean0, contrast0), (mean1, contrast1) = before.brightness, now.brightness
     gain = (contrast1 + 1) / (contrast0 + 1)
-    source = cv2.convertScaleAbs(before.grey, alpha=gain, beta=mean1 - gain * mean0)
+    target, step = now.reduced
+    source = cv2.convertScaleAbs(before.reduced[0], alpha=gain, beta=mean1 - gain * mean0)
     found, status, _ = cv2.calcOpticalFlowPyrLK(
         source,
-        now.grey,
-        pixels.astype(np.float32),
-        expected.astype(np.float32),
+        target,
+        (pixels / step).astype(np.float32),
+        (expected / step).astype(np.float32),
         winSize=_WINDOW,
-        maxLevel=_LEVELS,
+        maxLevel=_LEVELS + 1 - step,
         criteria=_STOP,
         flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
         minEigThreshold=1e-5,
     )
-    return np.where(status.reshape(-1, 1) > 0, found.astype(np.float64), np.nan)
+    return np.where(status.reshape(-1, 1) > 0, step * found.astype(np.float64), np.nan)
 
 
 def transfer(pixels: Floats, points0: NDArray[np.floating], points1: NDArray[np.floating], reach: float) -> Floats:

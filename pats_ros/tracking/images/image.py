@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property, lru_cache
 
 import cv2
@@ -20,7 +21,7 @@ Grey = NDArray[np.uint8]
 COARSE = 4
 """How many times smaller the coarse image is."""
 
-_MOST_PIXELS = 500_000
+_SMALL, _MOST_PIXELS = 100_000, 500_000
 _SMOOTHING = 0.8  # Pixels. Without it, bilinear interpolation pulls a patch towards whole pixels.
 _LEAST_CONTRAST = 2.0  # Grey levels.
 _PROBES = np.mgrid[0.03:0.97:20j, 0.03:0.97:20j].reshape(2, -1).T
@@ -41,6 +42,14 @@ class TrackedImage:
         if self.camera.size != frame.camera.size:
             grey = cv2.resize(grey, self.camera.size, interpolation=cv2.INTER_AREA)
         self.grey: Grey = np.ascontiguousarray(grey, np.uint8)
+        self._stereo: Future[StereoDepth] | None = None
+
+    def expect_depth(self) -> None:
+        """`depth` will be asked for. Stereo matching lets go of the interpreter's lock, so a thread starts on it."""
+        if self.frame.depth is None and self.frame.right is not None:
+            pool = ThreadPoolExecutor(1, "stereo")
+            self._stereo = pool.submit(_stereo_depth, self.frame)
+            pool.shutdown(wait=False)
 
     @cached_property
     def fine(self) -> NDArray[np.float32]:
@@ -48,9 +57,19 @@ class TrackedImage:
         return np.asarray(cv2.GaussianBlur(self.grey.astype(np.float32), (5, 5), _SMOOTHING), np.float32)
 
     @cached_property
+    def half(self) -> Grey:
+        """Pixel (x, y) here is pixel (2x, 2y) of the others."""
+        return np.asarray(cv2.pyrDown(self.grey), np.uint8)
+
+    @cached_property
+    def reduced(self) -> tuple[Grey, int]:
+        """For corners and flow, with how many times smaller it is. Half the size is quicker, and has less noise."""
+        return (self.half, 2) if self.grey.size > _SMALL else (self.grey, 1)
+
+    @cached_property
     def coarse(self) -> NDArray[np.float32]:
         """Pixel (x, y) here is pixel `COARSE` * (x, y) of the others."""
-        return np.asarray(cv2.pyrDown(cv2.pyrDown(self.grey)), np.float32)
+        return np.asarray(cv2.pyrDown(self.half), np.float32)
 
     @cached_property
     def brightness(self) -> tuple[float, float]:
@@ -76,12 +95,12 @@ class TrackedImage:
     @cached_property
     def depth(self) -> DepthSource | None:
         """The frame's source of depth, unless `accepts` refuses it. It takes given pixels."""
-        frame, right = self.frame, self.frame.right
+        frame = self.frame
         assert frame.camera is not None
         if frame.depth is not None:
             source: DepthSource = DepthImage(frame.depth, frame.camera.size)
-        elif right is not None:
-            source = StereoDepth(frame.image, right.image, frame.camera, right.camera, right.left_to_right)
+        elif frame.right is not None:
+            source = self._stereo.result() if self._stereo else _stereo_depth(frame)
         else:
             return None
         return source if self._accepts(source) else None
@@ -145,6 +164,12 @@ class TrackedImage:
             return np.broadcast_to(camera.K[:2, :2], (len(plane), 2, 2))
         _, by_x, by_y = lenses.derivatives(plane, camera.model, camera.distortion)
         return camera.K[:2, :2] @ np.stack([by_x, by_y], 2)
+
+
+def _stereo_depth(frame: Frame) -> StereoDepth:
+    right = frame.right
+    assert right is not None and frame.camera is not None
+    return StereoDepth(frame.image, right.image, frame.camera, right.camera, right.left_to_right)
 
 
 @lru_cache(maxsize=8)
