@@ -113,6 +113,8 @@ class Rig(Client):
         """What is sent meanwhile reaches the node all at once, as when it has been kept from the CPU."""
         self.server.process.send_signal(signal.SIGSTOP)
         try:
+            states = Path(f"/proc/{self.server.process.pid}/task").glob
+            self.wait(lambda: all(") T " in each.read_text() for each in states("*/stat")), "its threads to stop")
             yield
         finally:
             self.server.process.send_signal(signal.SIGCONT)

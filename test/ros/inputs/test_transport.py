@@ -68,8 +68,14 @@ def test_vga_pairs_wait_for_a_node_that_is_busy(camera):
 
 def test_images_that_overflow_the_segment_are_counted_and_named_as_lost(camera):
     until_a_pair_arrives(camera)
+    before, first = int(camera.status()[1]["lost images"]), next(camera.clock)  # Other tests may have lost some.
     with camera.paused():
-        shoot(camera, VGA, 15)
+        shoot(camera, VGA, 30)  # Three times the segment.
     until_a_pair_arrives(camera)
-    status, values = camera.status(lambda status, _: "are lost in transport" in status.message)
-    assert status.level == DiagnosticStatus.WARN and 0 < int(values["lost images"]) <= 30
+    sent = 2 * (next(camera.clock) - first - 1)
+
+    def told(status, values):
+        return int(values["lost images"]) > before and "are lost in transport" in status.message
+
+    status, values = camera.status(told)
+    assert status.level == DiagnosticStatus.WARN and int(values["lost images"]) - before < sent
