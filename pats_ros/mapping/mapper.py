@@ -24,6 +24,8 @@ from pats_ros.mapping.cloud import view_of
 from pats_ros.mapping.content import OBSERVATION, Content
 from pats_ros.mapping.exchange import Fix, FoundLoop, MapOptions, MapState, MapView, Update
 from pats_ros.mapping.optimization.pose_graph import PoseGraph
+from pats_ros.mapping.optimization.recording import Recording
+from pats_ros.mapping.optimization.refinement import refined
 from pats_ros.mapping.storage.files import MapFiles
 from pats_ros.mapping.storage.migration import migrated
 from pats_ros.mapping.storage.store import Store
@@ -131,8 +133,8 @@ class Mapper:
             keyframes = [each for each in self.store.map.keyframes.values() if each.part.anchored]
         return view_of(self.store, keyframes, most_points)
 
-    def final_poses(self) -> dict[int, Floats]:
-        """Optimize the whole map, and return the poses of the sequence's keyframes that are in its frame, by id.
+    def final_poses(self, recording: Recording) -> list[tuple[View, Floats]]:
+        """Optimize the whole map, and return the poses of the sequence's frames that are in its frame.
 
         They are relative to the map's first keyframe. It takes seconds, and is for the end of an `offline` run.
         """
@@ -144,9 +146,9 @@ class Mapper:
                     graph = PoseGraph(map, free)
                     graph.solve()
                     graph.apply()
+            poses = refined(map, sessions, recording)
             origin = next((inverse(each.pose) for each in map.keyframes.values() if each.part.anchored), np.eye(4))
-            found = {id: sessions.in_map(tracked) for id, tracked in sessions.tracked.items()}
-            return {id: origin @ at[0].pose @ at[1].pose for id, at in found.items() if at and at[0].part.anchored}
+            return [(frame.view, origin @ pose) for frame, pose in poses.items()]
 
     def save(self, path: Path | None = None) -> str:
         """Write the map, by default to its own file. Returns what to tell the user, or raises InputError."""

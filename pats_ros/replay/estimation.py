@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,15 @@ from pats_ros.errors import InputError
 from pats_ros.frontend.loops.client import MapClient, open_mapper
 from pats_ros.frontend.loops.search import Closure
 from pats_ros.frontend.odometry.fields import map_pose_fields, odometry_fields, tracks_fields
+from pats_ros.frontend.odometry.odometer import OdometryReading
 from pats_ros.frontend.odometry.state_estimator import StateEstimator
 from pats_ros.frontend.result import Result
 from pats_ros.frontend.settings import Settings
 from pats_ros.geometry import inverse
-from pats_ros.geometry.arrays import Floats
+from pats_ros.mapping.optimization.recording import Recording
 from pats_ros.masking.masks import Masks
 from pats_ros.replay.pairs import Pair, SavedMap
 from pats_ros.replay.placement import Placed
-from pats_ros.sensors.frame import View
 from pats_ros.sensors.keyframe_messages import frame_from_keyframe
 from pats_ros.sensors.transform_buffer import RecordedTransforms
 from pats_ros.sources.bags.bag import Bag
@@ -45,7 +46,7 @@ class ReplayedEstimation:
     def __init__(self, bag: Bag, anchor: str, matcher: Any, settings: Settings, masks: Masks) -> None:
         self._bag, self._anchor, self._settings, self._masks = bag, anchor, settings, masks
         self._mapper = open_mapper(settings, matcher, store=False, offline=True) if settings.loop_detection else None
-        self._frames: list[tuple[View, int, Floats]] = []  # Each with its keyframe's id, and its pose in that.
+        self._recording = Recording()
         self.estimator = StateEstimator(settings, MapClient(self._mapper) if self._mapper else None)
         self.last_id = self._mapper.state().last_id if self._mapper else 0
         """The highest id in the map that was read."""
@@ -57,10 +58,10 @@ class ReplayedEstimation:
             self.estimator.transforms, (each.content for each in bag.messages(static)), recorded
         )
 
-    def messages(self, result: Result) -> list[tuple[str, Any]]:
+    def messages(self, result: Result, readings: Sequence[OdometryReading]) -> list[tuple[str, Any]]:
         """What the node would publish about a sequence's next result besides the pair, by topic."""
         settings = self._settings
-        frames, readings = (settings.odom_frame, settings.base_frame), self.estimator.follow(result)
+        frames = settings.odom_frame, settings.base_frame
         messages = [("odometry", build(ODOMETRY, odometry_fields(each, *frames))) for each in readings]
         messages += [("tracks", build(TRACKS, tracks_fields(each))) for each in result.estimates]
         try:
@@ -69,8 +70,7 @@ class ReplayedEstimation:
         except (InputError, MemoryError) as error:
             self._bag.warn(f"a keyframe was left out of the map: {error or 'out of memory'}")
         for each in result.estimates if self._mapper else ():
-            if each.metric and each.keyframe is not None and each.in_keyframe is not None:
-                self._frames.append((each.frame.view, each.keyframe, each.in_keyframe.pose))
+            self._recording.add(each)
         return messages
 
     def loops(self, time: int) -> Iterator[Pair]:
@@ -101,8 +101,8 @@ class ReplayedEstimation:
         """Optimize the map and write it. None without loop detection."""
         if not (mapper := self._mapper):
             return None
-        poses = mapper.final_poses()
-        placed = [Placed(v.frame_id, v.stamp, poses[id] @ pose, 0, True) for v, id, pose in self._frames if id in poses]
+        with closing(self._recording) as recording:
+            placed = [Placed(view.frame_id, view.stamp, pose, 0, True) for view, pose in mapper.final_poses(recording)]
         mapper.builder.thin(final=True)
         mapper.save(folder / MAP)
         state, view = mapper.state(), mapper.view(_DRAWN_POINTS)

@@ -8,10 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pats_ros.frontend.engines import matcher_on_demand
-from pats_ros.frontend.odometry.odometer import Odometer
 from pats_ros.frontend.outgoing import matches_fields, pose_fields
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.result import Result
@@ -54,7 +51,7 @@ class ReplayedPairs:
         self._estimation = ReplayedEstimation(self._bag, self.rig.image0 or "", matcher, settings, self._masks)
         estimator = self._estimation.estimator
         pipeline.motion_prior = estimator.prior = self.motion.start(estimator, settings.base_frame)
-        odometer, placer = Odometer(np.eye(4)), Placer()  # With the camera as its base.
+        placer = Placer()
         for step in self._feed.steps(pipeline, self._estimation.last_id, progress):
             started = time.perf_counter()
             self._estimation.transforms.advance(step.time)
@@ -63,10 +60,10 @@ class ReplayedPairs:
                 continue
             pair = self._pair(result, step.time, time.perf_counter() - started)
             if self.mode == "sequence":
-                pair.others = self._estimation.messages(result)
-            if result.estimates and pipeline.has_tracker:
-                cameras = {reading.stamp: reading.pose for reading in odometer.add(result)}
-                pair.placed = placer.add(result.estimates, cameras)
+                readings = estimator.follow(result)
+                pair.others = self._estimation.messages(result, readings)
+                if result.estimates and pipeline.has_tracker:
+                    pair.placed = placer.add(result.estimates, {each.stamp: each.camera for each in readings})
             yield pair
             yield from self._estimation.loops(pair.time)
         yield from self._estimation.loops_of_sent_keyframes()

@@ -49,7 +49,7 @@ class OdometryReading:
     """(6,) metres and radians a second, in the base frame."""
     twist_covariance: Floats
     camera: Floats = field(default_factory=lambda: np.eye(4))
-    """4x4, the camera's optical frame in the odometry frame."""
+    """4x4, the camera's optical frame in the first odometry frame, which a reset or new extrinsics do not move."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +78,7 @@ class Odometer:
         self._latest: _Waypoint | None = None  # Of the last reading.
         self._since = Motion()  # The steps since then.
         self._camera = np.eye(4)
+        self._first_frame = np.eye(4)  # The pose of the odometry frame in the first one.
         self._up: Floats | None = None
         self._segment: tuple[bool, int] | None = None
         self._anchor = np.eye(4)  # The segment's frame in the odometry frame.
@@ -188,7 +189,9 @@ class Odometer:
         if estimate.is_keyframe:
             self._path.append(self._latest)
         pose = self._camera @ base.pose
-        return OdometryReading(estimate.frame.stamp, pose, covariance, twist, twist_covariance, self._camera)
+        return OdometryReading(
+            estimate.frame.stamp, pose, covariance, twist, twist_covariance, self._first_frame @ self._camera
+        )
 
     def _restate(self, change: Floats, mount: Floats | None = None) -> None:
         """Move everything into another odometry frame, which the next reading marks by unknown covariances."""
@@ -198,6 +201,7 @@ class Odometer:
 
         assert self._latest is not None
         self._path, self._latest = deque(map(moved, self._path), KEPT), moved(self._latest)
+        self._first_frame = self._first_frame @ inverse(change)
         self._camera, self._anchor = change @ self._camera, change @ self._anchor
         self._keyframe, self._restated = Motion(change).then(self._keyframe), True
 
