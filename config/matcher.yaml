@@ -63,6 +63,9 @@
     # Otherwise every pair is searched.
     # tracking: true
 
+    # Whether the tracker estimates the shutter's readout time. Otherwise it assumes a global shutter.
+    # rolling_shutter: true
+
     ## Keyframes and requests
 
     # MiB for keyframes that are sent by id, their features included.

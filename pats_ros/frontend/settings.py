@@ -136,6 +136,9 @@ class Settings:
         "Whether a sequence is tracked against a local map, and a pair of streams starts from the last pair's matches. "
         "Otherwise every pair is searched.",
     )
+    rolling_shutter: bool = _setting(
+        True, "Whether the tracker estimates the shutter's readout time. Otherwise it assumes a global shutter."
+    )
 
     odom_frame: str = _setting("odom", "The fixed frame of `odometry` and `path`.", live=False)
     base_frame: str = _setting("base_link", "The robot's frame, whose motion they give.", live=False)

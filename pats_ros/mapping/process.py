@@ -47,7 +47,7 @@ class MapProcess:
     ) -> None:
         self.fix: Fix | None = None
         """The mapper's latest."""
-        self.pid, self.restarts = 0, 0
+        self.pid = 0
         self._make, self._on_loop, self._on_fault = make, on_loop, on_fault
         self._changed = threading.Condition()
         self._queue: deque[tuple[int, str, tuple[Any, ...], int]] = deque()  # Ends with the bytes that each holds.
@@ -166,7 +166,6 @@ class MapProcess:
             with self._changed:
                 if self._changed.wait_for(lambda: self._closed, pause):
                     return
-                self.restarts += 1
 
     def _run(self) -> str:
         """One life of the process. Returns why it ended."""

@@ -87,8 +87,6 @@ class Estimate:
     """New and renewed links. Each keyframe but a segment's first comes with at least one."""
     readout: float = 0.0
     """The seconds that a rolling shutter takes from the top row to the bottom one, as far as they are known."""
-    stereo_yaw: float = 0.0
-    """The radians by which a stereo rig's disparities are too large, likewise. Depths are corrected for it."""
 
     @property
     def is_keyframe(self) -> bool:

@@ -175,9 +175,19 @@ class LocalMap:
 
     def widened(self, motion: Motion) -> Motion:
         """With the errors that no residual shows, such as those of the calibration."""
-        sizes = np.linalg.norm(projection.step_between(np.eye(4), motion.pose).reshape(2, 3), axis=1)
-        variances = (_SYSTEMATIC * sizes) ** 2 + (_BIAS / np.array([self.typical, 1])) ** 2
-        return replace(motion, covariance=motion.covariance + np.diag(np.repeat(variances, 3)))
+        return self._tilted(with_systematic_errors(motion), _BIAS**2)
+
+    def sheared(self, motion: Motion, *sweeps: Floats) -> Motion:
+        """With the errors of a rolling shutter at both ends, whose shear looks like a step with a counter-rotation.
+
+        Links go without, since the errors are each image's own and do not add up along the way.
+        """
+        return self._tilted(motion, float(np.mean([each[3:] @ each[3:] for each in sweeps])) / 12)
+
+    def _tilted(self, motion: Motion, variance: float) -> Motion:
+        """With this variance on each angle, and as much parallax."""
+        variances = np.repeat([variance / self.typical**2, variance], 3)
+        return replace(motion, covariance=motion.covariance + np.diag(variances))
 
     def _renew_patches(self, image: TrackedImage, pose: Floats, seen: Observations) -> None:
         """A patch that must be stretched far no longer measures its point well."""
@@ -273,6 +283,12 @@ class LocalMap:
                 rows = slopes[shared[k]].reshape(-1, 6)
                 links.append((older[k], 4 * CORRELATED * np.linalg.inv(rows.T @ rows + 1e-6 * np.eye(6))))
         return links
+
+
+def with_systematic_errors(motion: Motion) -> Motion:
+    """Those of the calibration, which grow with the translation and the rotation."""
+    sizes = np.linalg.norm(projection.step_between(np.eye(4), motion.pose).reshape(2, 3), axis=1)
+    return replace(motion, covariance=motion.covariance + np.diag(np.repeat((_SYSTEMATIC * sizes) ** 2, 3)))
 
 
 def new_corners(image: TrackedImage, seen: Observations) -> Observations:

@@ -23,6 +23,9 @@ class TrackerSettings(Protocol):
     def keyframe_patience(self) -> int: ...
 
     @property
+    def rolling_shutter(self) -> bool: ...
+
+    @property
     def gates(self) -> Gates: ...
 
 

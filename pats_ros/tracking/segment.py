@@ -16,7 +16,7 @@ from pats_ros.tracking.estimate import Estimate, TrackingState, Tracks
 from pats_ros.tracking.fix import Fix
 from pats_ros.tracking.images.image import TrackedImage
 from pats_ros.tracking.landmarks import Observations
-from pats_ros.tracking.local_map import Keyframe, LocalMap, new_corners
+from pats_ros.tracking.local_map import Keyframe, LocalMap, new_corners, with_systematic_errors
 from pats_ros.tracking.locating import FEWEST, Locator
 from pats_ros.tracking.options import TrackerSettings
 from pats_ros.tracking.search import LEAST_PARALLAX, Placed
@@ -119,13 +119,13 @@ class Segment:
     def _step(self, placed: Placed) -> Motion:
         last, stamp = self.last, placed.image.frame.stamp
         velocity, period = projection.step_between(last.fix.pose, placed.fix.pose), stamp - self._fresh_stamp
-        covariance = placed.fix.covariance + last.fix.covariance
+        covariance = sum((each.covariance + each.velocity.jitter for each in (placed.fix, last.fix)), np.zeros((6, 6)))
         end, own = placed.fix.pose, stamp - last.image.frame.stamp
         if 0 < own < period:  # After repeated images, nobody knows how much of the way this frame made.
             end = projection.stepped(last.fix.pose, velocity * own / period)
             covariance = covariance + np.outer(velocity, velocity)
         self._velocity, self._period, self._fresh_stamp = velocity, period, stamp
-        return projection.motion_between(last.fix.pose, end, covariance, not placed.turned)
+        return with_systematic_errors(projection.motion_between(last.fix.pose, end, covariance, not placed.turned))
 
     def _needs_keyframe(self, placed: Placed, settings: TrackerSettings) -> bool:
         fix, image, keyframe = placed.fix, placed.image, self.keyframe
@@ -196,7 +196,6 @@ class Segment:
             adjusted=self.map.adjusted() if moved else {},
             links=self.map.links() if moved else (),
             readout=self.map.calibration.readout,
-            stereo_yaw=self.map.calibration.yaw,
         )
 
     def _tracks(self, placed: Placed, depths: InverseDepths | None) -> Tracks:

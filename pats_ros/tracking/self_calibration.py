@@ -17,10 +17,11 @@ from pats_ros.geometry.arrays import Floats
 _MOST = np.array([0.07, np.radians(1)])
 # A window counts each keyframe many times, so this is slacker than it looks.
 _FIRST_INFORMATION = np.array([0.004, np.radians(0.03)]) ** -2
-_HELD = np.radians(1e-3) ** -2
+_HELD, _GLOBAL = np.radians(1e-3) ** -2, 1e-6**-2
 _KNOCK = np.radians(0.1)  # A smaller yaw is within the errors of its estimate.
 _MEMORY = 0.95  # For each keyframe. Landmarks hold on to the values that they were made with.
 _UNSURE = 0.002  # Seconds.
+_JITTER = 0.003  # Seconds by which a stamp misses the middle of its exposure.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class Velocity:
         """This one once the way to the next image is known too."""
         return Velocity((self.twist + after.twist) / 2, after.sigma)
 
+    @property
+    def jitter(self) -> Floats:
+        """(6, 6) the covariance that the stamp's error adds to the image's pose."""
+        return np.diag(np.repeat(_JITTER**2 * np.square(self.twist).reshape(2, 3).sum(1), 3))
+
 
 class SelfCalibration:
     """What is known of one camera. Both values are zero for a global shutter and a sound rig."""
@@ -51,11 +57,17 @@ class SelfCalibration:
         """Radians by which each disparity is too large."""
         self.information = np.array([_FIRST_INFORMATION[0], _HELD])
         """(2,) on those two. The yaw is held at zero until two adjustments in a row have shown a knock."""
-        self._knocks = 0
+        self._knocks, self._rolls = 0, True
+
+    def expect_rolling_shutter(self, rolls: bool) -> None:
+        """If not, the readout time is held at zero."""
+        if rolls != self._rolls:
+            self._rolls, self.readout = rolls, 0.0
+            self.information[0] = _FIRST_INFORMATION[0] if rolls else _GLOBAL
 
     def slack(self, velocity: Velocity) -> float:
         """The standard deviation of a sweep's rotation about what the velocity predicts."""
-        return (abs(self.readout) + _UNSURE) * velocity.sigma + 1e-6
+        return self._rolls * (abs(self.readout) + _UNSURE) * velocity.sigma + 1e-6
 
     def learn(self, change: Floats, variances: Floats) -> None:
         """Take the (2,) results of an adjustment that had this object as its prior."""
@@ -66,4 +78,6 @@ class SelfCalibration:
             free = change[1] / variances[1] / (own + _FIRST_INFORMATION[1])
             self._knocks = self._knocks + 1 if abs(free) > _KNOCK else 0
             yaw, information[1] = (0.0, _HELD) if self._knocks < 2 else (float(free), _FIRST_INFORMATION[1])
+        if not self._rolls:
+            readout, information[0] = 0.0, _GLOBAL
         self.readout, self.yaw, self.information = readout, yaw, information

@@ -74,6 +74,7 @@ class FrameTracker:
 
     def track(self, frame: Frame, mask: Mask | None, settings: TrackerSettings) -> Tracked | None:
         """None for the first frame, whose estimate comes with the second's."""
+        self._calibration.expect_rolling_shutter(settings.rolling_shutter)
         image = TrackedImage(frame, mask, lambda source: self._audit.accepts(source, settings.gates))
         if self._segment is None:
             self._start(image)
@@ -135,6 +136,7 @@ class FrameTracker:
             )
             motion = estimate.links[0].motion if estimate.is_keyframe else estimate.in_keyframe
             assert motion is not None and estimate.pose is not None
+            motion = segment.map.sheared(motion, keyframe.sweep, placed.fix.sweep)
             views = two_views(keyframe, placed, motion, segment.map.metric, settings.gates)
             if self.prior is not None and not placed.turned:
                 self.prior.observe(frame.stamp, estimate.pose, segment.number, segment.map.measures_depth)
@@ -151,7 +153,8 @@ class FrameTracker:
                 return tracked
         estimate, self._placed_stamp = segment.repeat(image), image.frame.stamp
         assert estimate.in_keyframe is not None and estimate.step is not None
-        motion = estimate.in_keyframe.then(estimate.step)
+        sweeps = segment.keyframe.sweep, segment.last.fix.sweep
+        motion = segment.map.sheared(estimate.in_keyframe.then(estimate.step), *sweeps)
         views = two_views(segment.keyframe, segment.last, motion, segment.map.metric, settings.gates)
         return self._audited(views, [estimate], False)
 

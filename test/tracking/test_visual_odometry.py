@@ -13,9 +13,11 @@ from pats_ros.frontend.settings import Settings
 from pats_ros.geometry import Status, inverse, pose_error
 from pats_ros.geometry.motion import Motion
 from pats_ros.sensors.extrinsics import FORWARD
-from pats_ros.sensors.frame import Frame
+from pats_ros.sensors.frame import Frame, RightView
 from pats_ros.sensors.motion.fusion import MotionSensors
 from pats_ros.tracking.estimate import TrackingState
+from pats_ros.tracking.local_map import LocalMap
+from pats_ros.tracking.locating import Locator
 from support.room import CAMERA, errors, on_lap, pose, render
 from support.tour import matcher
 
@@ -121,6 +123,12 @@ def test_a_rolling_shutter_is_measured_and_corrected(readout):
     assert errors(inverse(frames[14].pose) @ frames[27].pose, inverse(truth(14)) @ truth(27))[2] < 0.012
 
 
+def test_a_shutter_that_is_said_to_be_global_gets_no_readout_time():
+    odometry = VisualOdometry(CAMERA, rolling_shutter=False)
+    frames = [odometry.track(*rolled(k, 0.03), stamp=k * PERIOD) for k in range(9)]
+    assert sum(each.is_keyframe for each in frames) > 2 and learned(odometry).readout == 0
+
+
 def test_landmarks_carry_the_scale_while_the_depth_is_empty():
     frames = run((shot(k)[0], shot(k)[1] * (not 4 <= k < 14)) for k in range(18))
     assert all(each.metric for each in frames) and worst(frames)[1] < 0.015
@@ -199,7 +207,48 @@ def follow(frames, camera=CAMERA):
 def test_a_steps_covariance_fits_its_error():
     steps = [each.step for each in follow(map(shot, range(25)))]
     surprises = [step.surprise(Motion(inverse(truth(k)) @ truth(k + 1))) for k, step in enumerate(steps)]
-    assert 0.02 < np.mean(surprises) < 3  # The rendered room is more exact than any camera.
+    assert 0.005 < np.mean(surprises) < 0.08  # The rendered room is more exact than any camera.
+
+
+@pytest.mark.parametrize("stereo", [False, True])
+def test_a_fast_camera_spreads_each_keyframes_work_over_three_frames(monkeypatch, stereo):
+    calls, line = [], pipeline.Pipeline(matcher(), Settings(mode="sequence", preset="fast", auto_mask=False))
+    for owner, name in ((Locator, "with_lost_landmarks"), (LocalMap, "add"), (LocalMap, "_adjust")):
+        work = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, name=name, work=work: calls[-1].append(name) or work(*a))
+    estimates = []
+    for k in range(10):
+        calls.append([])
+        right = RightView(shot(k, 0.12)[0], CAMERA, pose(-0.12)) if stereo else None
+        result = line.track(Frame(shot(k)[0], CAMERA, None if stereo else shot(k)[1], right, k, k * 10**9 // 30))
+        estimates.append(result and result.estimates[-1])
+    k = calls.index(["with_lost_landmarks"]) + 1
+    assert calls[k : k + 2] == [["add"], ["_adjust"]] and estimates[k].is_keyframe
+    assert np.isfinite(estimates[k].tracks.depths).mean() > 0.5
+    before, after = (each.adjusted[k] for each in estimates[k : k + 2])
+    assert 0 < errors(before, after)[2] < 0.01 and estimates[k + 1].links[0].end == k
+    # The next frame's step starts from where the keyframe is now, so that it holds no correction.
+    np.testing.assert_allclose(after @ estimates[k + 1].step.pose, estimates[k + 1].pose, atol=1e-9)
+    assert errors(estimates[-1].pose, truth(9))[2] < 0.015
+
+
+def test_the_covariances_allow_for_a_stamp_that_is_3_ms_off_and_for_a_rolling_shutter():
+    line = pipeline.Pipeline(matcher(), Settings(mode="sequence", preset="fast", auto_mask=False))
+    line._stream.tracker._calibration.readout = 0.03
+    results = [line.track(Frame(*rolled(k, 0.03)[:1], CAMERA, shot(k)[1], id=k, stamp=k * 10**8)) for k in range(3)]
+    assert results[2].estimates[-1].step.surprise(Motion(inverse(truth(1)) @ truth(2.03))) < 3
+    sweep = np.radians(errors(truth(1), truth(2))[0]) * 0.03 / PERIOD
+    assert np.sqrt(np.linalg.eigvalsh(results[2].pose.covariance[3:, 3:])[0]) > sweep / 5
+
+
+def test_a_sensors_own_pattern_in_the_dark_is_no_standstill_after_a_refusal():
+    rng = np.random.default_rng(0)
+    pattern = cv2.GaussianBlur(rng.normal(0, 13, (360, 480)), (0, 0), 0.9)
+    scenes = [gain * shot(k)[0].mean(2) for k, gain in zip((0, 2, 4, 6, 7, 8), (0.1,) * 3 + (0.035,) * 3, strict=True)]
+    estimates = follow(
+        ((20 + each + pattern + rng.normal(0, 1.5, each.shape)).astype(np.uint8), None) for each in scenes
+    )
+    assert all(each.pose is None for each in estimates)
 
 
 def test_after_a_glance_elsewhere_the_old_segment_goes_on():

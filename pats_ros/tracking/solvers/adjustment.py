@@ -175,10 +175,15 @@ def relative_slopes(start: Floats, end: Floats) -> Floats:
     return slopes
 
 
+def linearize_motion(start: Floats, end: Floats, motion: Motion) -> tuple[Floats, Floats, Floats]:
+    """The (6,) error of a measured pose of `end` in `start`, its (6, 6) information, and its `relative_slopes`."""
+    error = projection.step_between(end, start @ motion.pose)
+    return error, projection.step_information(motion), relative_slopes(start, end)
+
+
 def _add_motion(information: Floats, pull: Floats, poses: Floats, start: int, end: int, motion: Motion) -> None:
-    error = projection.step_between(poses[end], poses[start] @ motion.pose)
-    weight = projection.step_information(motion)
+    error, weight, slopes = linearize_motion(poses[start], poses[end], motion)
     weight /= 1 + error @ weight @ error / _MOTION_CAUCHY**2
-    slopes, both = relative_slopes(poses[start], poses[end]), np.r_[6 * start : 6 * start + 6, 6 * end : 6 * end + 6]
+    both = np.r_[6 * start : 6 * start + 6, 6 * end : 6 * end + 6]
     information[np.ix_(both, both)] += slopes.T @ weight @ slopes
     pull[both] += slopes.T @ weight @ error
