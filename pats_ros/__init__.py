@@ -20,6 +20,7 @@ __all__ = [
     "Matches",
     "OnnxMatcher",
     "PatsError",
+    "ViewPrior",
     "VisualOdometry",
     "WeightsError",
     "estimate_pose",
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from pats_ros.matching.engines.onnx_engine import OnnxMatcher
     from pats_ros.matching.matcher import Matcher
     from pats_ros.matching.matches import Matches
+    from pats_ros.matching.prior import ViewPrior
     from pats_ros.places.detector import LoopDetector
 
 # Loaded on first use, so that a subscriber that imports `pats_ros.msg` needs no torch.
@@ -42,6 +44,7 @@ _HOMES = {
     "Matcher": "matching.matcher",
     "Matches": "matching.matches",
     "OnnxMatcher": "matching.engines.onnx_engine",
+    "ViewPrior": "matching.prior",
     "VisualOdometry": "frontend.visual_odometry",
     "InputError": "errors",
     "PatsError": "errors",

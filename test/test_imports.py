@@ -13,7 +13,15 @@ import pytest
 from pats_ros.moved import MOVED
 
 PACKAGE = Path(__file__).parents[1] / "pats_ros"
-LEAVES = {"errors", "status", "extras", "progress", "matching.matches", "__version__"}  # Plain types and values.
+LEAVES = {
+    "errors",
+    "status",
+    "extras",
+    "progress",
+    "matching.matches",
+    "matching.prior",
+    "__version__",
+}  # Plain types and values.
 # What each part may import, besides itself and the leaves.
 CORE = {"matching", "geometry", "files", "sensors", "masking", "tracking", "places", "mapping"}
 ALLOWED = {

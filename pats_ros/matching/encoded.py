@@ -50,6 +50,8 @@ class Encoded:
     network: Network
     running: Callable[[], AbstractContextManager[Runner]]
     """The matcher's context for computing."""
+    detail: WorkingImage | None = None
+    """The image at a larger size, if the budget's second look enlarges from one."""
 
     @property
     def size(self) -> tuple[int, int]:
@@ -61,14 +63,22 @@ class Encoded:
         """Memory held."""
         made = self.__dict__
         held: list[Any] = tree_leaves([made.get("view") or made.get("pyramid") or (), made.get("corner_windows", ())])
-        return self.image.nbytes + sum(tensor.numel() * tensor.element_size() for tensor in held)
+        pictures = self.image.nbytes + (self.detail.nbytes if self.detail else 0)
+        return pictures + sum(tensor.numel() * tensor.element_size() for tensor in held)
 
     @_Once
     def pyramid(self) -> Pyramid:
         """What windows are cropped from."""
+        return self._pyramid_of(self.image)
+
+    def detailed(self) -> Pyramid:
+        """What a second look is painted from. Few pairs need it, so it is not kept."""
+        return self._pyramid_of(self.detail) if self.detail else self.pyramid
+
+    def _pyramid_of(self, image: WorkingImage) -> Pyramid:
         device = next(self.network.parameters()).device
         with self.running() as run:
-            arrays = (self.image.grey, self.image.usable)
+            arrays = (image.grey, image.usable)
             return run(build_pyramid, *(None if each is None else torch.from_numpy(each).to(device) for each in arrays))
 
     @_Once

@@ -60,14 +60,20 @@ def resize(grey: NDArray[np.uint8], size: tuple[int, int]) -> NDArray[np.uint8]:
 
 def to_working(image: NDArray[np.generic], size: int, mask: object = None, name: str = "the mask") -> WorkingImage:
     """The grey image at the working `size`. Nothing under the `mask`, which errors call `name`, affects it."""
+    return at_sizes(image, (size,), mask, name)[0]
+
+
+def at_sizes(image: NDArray[np.generic], sizes: tuple[int, ...], mask: object, name: str) -> list[WorkingImage]:
+    """As `to_working`, for each of the `sizes`."""
     height, width = _checked(image).shape[:2]
-    working = working_size(width, height, size)
     usable = None if mask is None else checked_mask(mask, (width, height), name)
-    if usable is None or usable.all():
-        return WorkingImage(resize(to_grey(image), working), None, (width, height))
-    own = resize_mask(usable, (width, height))
-    grey = to_grey(image, own if own.any() else None)
-    return WorkingImage(resize(fill_masked(grey, own), working), resize_mask(own, working), (width, height))
+    own = None if usable is None or usable.all() else resize_mask(usable, (width, height))
+    grey = to_grey(image) if own is None else fill_masked(to_grey(image, own if own.any() else None), own)
+    shapes = [working_size(width, height, size) for size in sizes]
+    return [
+        WorkingImage(resize(grey, shape), None if own is None else resize_mask(own, shape), (width, height))
+        for shape in shapes
+    ]
 
 
 def unmasked(matches: Matches) -> Matches:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import copy
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 
 import cv2
@@ -21,13 +22,17 @@ from pats_ros.matching.additions.tracking import is_repeated
 from pats_ros.matching.encoded import Encoded
 from pats_ros.matching.engines.capture import Captured, cuda_recorder, first_that_works
 from pats_ros.matching.engines.device_faults import is_out_of_memory, is_sticky
+from pats_ros.matching.engines.heap import Heap
 from pats_ros.matching.engines.lanes import second_lane, side_by_side
 from pats_ros.matching.engines.precision import choose_device, choose_dtype, reduced, store_reduced, without_tf32
 from pats_ros.matching.engines.runner import Runner, eagerly
 from pats_ros.matching.engines.threads import Threads
 from pats_ros.matching.matches import Matches
 from pats_ros.matching.presets import budget_of
+from pats_ros.matching.prior import ViewPrior
 from pats_ros.matching.search import Search, track
+from pats_ros.matching.search.alignment import Alignment
+from pats_ros.matching.search.effort import Effort
 from pats_ros.matching.steps import Output, in_given_pixels
 from pats_ros.matching.storage import SHIPPED, load_network
 
@@ -62,7 +67,7 @@ class Matcher:
         self.weights = Path(weights).expanduser() if weights else SHIPPED
         self._threads, chosen = Threads(threads), choose_device(device)
         self._run: Runner = eagerly
-        _keep_freed_memory()
+        self._heap = Heap()
         if chosen.type == "cpu":
             self._load(chosen, precision)
         else:
@@ -110,16 +115,29 @@ class Matcher:
         mask0: Image | None = None,
         mask1: Image | None = None,
         *,
-        prior: Matches | None = None,
+        prior: Matches | ViewPrior | None = None,
+        time_limit: float | None = None,
     ) -> Matches:
         """Match two grey or RGB images of any sizes, most confident first. Running out of memory is a MemoryError.
 
         A mask is true or nonzero where its image's pixels may be used. It has the image's shape, at any resolution.
-        With a `prior` it tries `track` first.
+
+        Args:
+            prior: with the last pair's matches it tries `track` first. With a `ViewPrior` it does not search for the
+                roll, tilt and zoom.
+            time_limit: seconds after which it returns the best so far. The encoder, one poll and a few windows always
+                run. Without it, the result does not depend on the clock.
         """
+        if not (prior is None or isinstance(prior, Matches | ViewPrior)):
+            raise InputError(f"a prior must be the last pair's Matches or a ViewPrior, not {type(prior).__name__}")
+        if not (time_limit is None or (isinstance(time_limit, Real) and time_limit >= 0)):
+            raise InputError(f"time_limit must be 0 or more seconds, or None, not {time_limit!r}")
+        effort = Effort(time_limit)
         first, second = self._prepared(image0, mask0, "mask0"), self._prepared(image1, mask1, "mask1")
-        tracked = None if prior is None else self.track(first, second, prior)
-        return self._search(first, second, lambda _: None) if tracked is None else tracked
+        if not isinstance(prior, Matches):
+            return self._search(first, second, effort, prior)
+        tracked = self.track(first, second, prior)
+        return self._search(first, second, effort) if tracked is None else tracked
 
     def track(self, image0: Image | Encoded, image1: Image | Encoded, prior: Matches) -> Matches | None:
         """Match quickly by starting from `prior`, or return None if the images have changed too much for that.
@@ -144,7 +162,7 @@ class Matcher:
                 torch.cuda.synchronize(self.device)
             seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start - sum(seconds.values())
 
-        self._search(self._prepared(image0, None, "mask0"), self._prepared(image1, None, "mask1"), done)
+        self._search(self._prepared(image0, None, "mask0"), self._prepared(image1, None, "mask1"), Effort(done=done))
         return seconds
 
     def warm_up(self, size: tuple[int, int] = (640, 480)) -> None:
@@ -158,7 +176,7 @@ class Matcher:
 
         def rehearse(matcher: Matcher) -> None:
             image, moved = self.prepare(blots), self.prepare(np.roll(blots, 2, 1))
-            self.track(image, moved, Matcher._search(matcher, image, image, lambda _: None))
+            self.track(image, moved, Matcher._search(matcher, image, image, Effort()))
 
         if not isinstance(captured := self._run, Captured):
             return rehearse(thorough)
@@ -171,23 +189,28 @@ class Matcher:
 
     def _prepared(self, image: Image | Encoded, mask: Image | None, name: str) -> Encoded:
         if not isinstance(image, Encoded):
-            working = images.to_working(image, self.budget.size, mask, name)
-            return Encoded(working, self.budget, self.network, self._running)
+            working, *detail = images.at_sizes(image, self.budget.sizes, mask, name)
+            return Encoded(working, self.budget, self.network, self._running, *detail)
         if mask is not None:
             raise InputError(f"{name} came with an image that is already encoded: give it to `encode` instead")
         if image.budget != self.budget:
             raise InputError("these features were encoded with another preset or size: encode the image again")
         return image
 
-    def _search(self, first: Encoded, second: Encoded, done: Callable[[str], None]) -> Matches:
+    def _search(self, first: Encoded, second: Encoded, effort: Effort, prior: ViewPrior | None = None) -> Matches:
         with self._running() as run:
             views = side_by_side(lambda each: each.view, (first, second))
-            done("encoder")
-            search = Search(self.network, self.budget, run, done)
-            output = search.match(*views)
-            matches = self._matches(output, first, second, search.ambiguous)
-        done("output")
-        return matches
+            effort.done("encoder")
+            effort.begin()
+            expected = Alignment.expected(prior, first.image, second.image)
+            search = Search(self.network, self.budget, run, effort, lambda: (first.detailed(), second.detailed()))
+            found = search.find(views[0], views[1], expected)
+            matches = self._matches(found.output, first, second, found.ambiguous)
+        effort.done("output")
+        record = effort.record(len(matches) > 0)
+        if len(record.attempts) > 2:
+            self._heap.searched()
+        return replace(matches, search=record)
 
     def _matches(self, output: Output | None, first: Encoded, second: Encoded, ambiguous: bool) -> Matches:
         table = np.zeros((0, 6), np.float32)
@@ -229,11 +252,3 @@ def _responds(device: torch.device) -> bool:
     except RuntimeError as error:
         return is_out_of_memory(error)
     return True
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from giving a pair's buffers back to the kernel, which then faults them in again for the next pair.
-
-    It keeps twice the size of the largest block below 32 MiB that was ever freed. This one is never touched.
-    """
-    np.empty(32_000_000, np.uint8)

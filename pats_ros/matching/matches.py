@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from pats_ros.matching.record import SearchRecord
+
 
 @dataclass(frozen=True, eq=False)
 class WorkingImage:
@@ -41,6 +43,8 @@ class Matches:
     """What was matched, so that a pose can be checked against the pictures. None for matches from elsewhere."""
     ambiguous: bool = False
     """Whether the images fit as well at another turn, as a tiled floor does."""
+    search: SearchRecord | None = field(default=None, repr=False)
+    """What was tried and what it cost. None for matches that were tracked, or that come from elsewhere."""
 
     @classmethod
     def ranked(
@@ -60,7 +64,7 @@ class Matches:
     def __getitem__(self, which: slice | NDArray[np.integer] | NDArray[np.bool_]) -> Matches:
         """The matches that a slice, an index array or a mask selects."""
         arrays = (self.points0[which], self.points1[which], self.confidence[which], self.scale[which])
-        return Matches(*arrays, self.images, self.ambiguous)
+        return Matches(*arrays, self.images, self.ambiguous, self.search)
 
     @classmethod
     def empty(cls) -> Matches:

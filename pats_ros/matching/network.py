@@ -1,4 +1,4 @@
-"""The trained parts of PATS. `search.py` runs them in order."""
+"""The trained parts of PATS. `search/` runs them in order."""
 
 from __future__ import annotations
 

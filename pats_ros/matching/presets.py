@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from pats_ros.errors import InputError
+from pats_ros.matching.config import ModelConfig
 
 MIN_SIZE, MAX_SIZE = 128, 2048
 
@@ -19,6 +21,23 @@ class Poll(NamedTuple):
     """Cells of each of those sizes that look for a partner."""
     votes: int
     """The best of those pairs that are kept."""
+
+
+class Look(NamedTuple):
+    """The work of a second look."""
+
+    area: float = 1.8
+    """Of its canvases, over the working image's."""
+    poll: Poll = Poll((0, 1, 2), 900, 1536)
+    windows: tuple[int, ...] = (40, 40, 40)
+    fine_windows: int = 896
+    least_slack: float = 2.5
+    """Matches that fix the epipolar geometry to fewer degrees gain too little by it."""
+    detail: float = 1.0
+    """The size of the images that its canvases are painted from, over the working size."""
+
+
+_LOOK = Look()
 
 
 @dataclass(frozen=True)
@@ -47,7 +66,7 @@ class Budget:
     least_priority: float
     """What a level 2 window must promise to be worth its time."""
     easy_share: float = 1.0
-    """The share of the first pass that an easy pair gets. Later steps are cut by less."""
+    """The fraction of the first pass that a pair with `enough_consensus` gets. Later steps are cut by less."""
     tracked_windows: int = 0
     """Level 3 windows of a pair that starts from the last one. With 0, every pair is searched."""
     sure: float = 0.0
@@ -63,10 +82,55 @@ class Budget:
     nothing is read back from the device, as an exported graph needs: then there is one full poll, upright."""
     chunk: int = 1 << 18
     """Pixels of windows that go through the network together. Bounds memory, and leaves the result alone."""
+    least_consensus: float = 0.0
+    """An alignment whose first poll finds less is given up as chance. With 0, even a long shot is matched."""
+    enough_consensus: float = math.inf
+    """An alignment whose first poll finds this much gains nothing by the full one."""
+    least_windows: int = 64
+    """Level 3 windows that a pair gets however short its time limit is."""
+    look: Look = _LOOK
+    gaps_first: bool = False
+    """Whether the later passes, too few to cover the image, go first to textured places that have no match or vote."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The working size, and the second look's if that is another."""
+        detail = round(self.look.detail * self.size)
+        return (self.size, detail) if self.second_look and detail != self.size else (self.size,)
 
     def for_area(self, factor: float) -> Budget:
         """For images with `factor` times the pixels: level 2 gets as many windows for each."""
-        return replace(self, windows=tuple(max(8, round(count * factor)) for count in self.windows))
+
+        def scaled(windows: tuple[int, ...]) -> tuple[int, ...]:
+            return tuple(max(min(8, count), round(count * factor)) for count in windows)
+
+        return replace(self, windows=scaled(self.windows), look=self.look._replace(windows=scaled(self.look.windows)))
+
+    def eased(self) -> Budget:
+        """For a pair with `enough_consensus`."""
+        (first, *later), share = self.windows, self.easy_share
+        windows = (share * first, *(share ** (2 / 3) * count for count in later))
+        return replace(
+            self,
+            windows=tuple(max(1, round(count)) for count in windows),
+            fine_windows=self.fine_windows and round(share ** (1 / 3) * self.fine_windows),
+            matches=self.matches and round(share ** (1 / 3) * self.matches),
+            gaps_first=share < 1,
+        )
+
+    def for_second_look(self, weak: bool) -> Budget:
+        """For the aligned canvases of a pair whose first poll was `weak`, or not."""
+        look = self.look
+        if weak:
+            return replace(self.for_area(look.area**0.5), first_poll=self.full_poll, closeup=False)
+        return replace(self, first_poll=look.poll, windows=look.windows, fine_windows=look.fine_windows, closeup=False)
+
+    def within(self, model: ModelConfig) -> Budget:
+        """Without what a network's switches rule out."""
+        if not model.passes:  # Every patch that level 1 places gets a window, and every cell its 16 matches.
+            plain = replace(self, windows=(1 << 20,), closeup=False, fine_windows=None, matches=None, easy_share=1)
+            return replace(plain, sure=0, enough_votes=0, second_look=False)
+        return self if model.levels == 3 else replace(self, enough_votes=0, second_look=False)
 
 
 _GLANCE, _FIRST, _FULL = Poll((0, 2), 360, 448), Poll((0, 2), 500, 768), Poll((0, 1, 2, 3, 4), 1000, 2048)
@@ -74,8 +138,25 @@ _FAST = Budget(448, _GLANCE, _GLANCE, (10, 10), False, 224, 1000, 0.2, 4, 0, 0.1
 _ACCURATE = Budget(640, _FIRST, _FULL, (48, 56, 56), True, 1150, 3000, 0.2, 8, 4, 0.2)
 _DENSE = Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05)
 PRESETS = {
-    "fast": replace(_FAST, tracked_windows=176, enough_votes=95),
-    "accurate": replace(_ACCURATE, tracked_windows=640, easy_share=0.25, sure=0.4, second_look=True, spread=0.3),
+    "fast": replace(
+        _FAST,
+        tracked_windows=176,
+        enough_votes=60,
+        second_look=True,
+        least_consensus=4,
+        enough_consensus=60,
+        look=Look(1.0, Poll((0,), 500, 448), (8, 8), 224, 8.0, 640 / 448),
+    ),
+    "accurate": replace(
+        _ACCURATE,
+        tracked_windows=640,
+        easy_share=0.25,
+        sure=0.4,
+        second_look=True,
+        spread=0.3,
+        least_consensus=10,
+        enough_consensus=110,
+    ),
     "dense": replace(_DENSE, sure=0.45),
 }
 

@@ -13,8 +13,9 @@ from torch.nn import functional
 from pats_ros.matching import affine
 from pats_ros.matching.additions.closeup import Closeup, choose_closeup
 from pats_ros.matching.additions.orientation import Oriented
-from pats_ros.matching.additions.passes import Agenda, Offer, either, make_offer, take_windows
+from pats_ros.matching.additions.passes import Agenda, Offer, either, make_offer, take_windows, towards_gaps
 from pats_ros.matching.additions.selection import cornerness, crowding, distinctness, reliability
+from pats_ros.matching.additions.shortcut import voted_cells
 from pats_ros.matching.affine import LocalMaps
 from pats_ros.matching.config import PATCH_SIZES
 from pats_ros.matching.engines.lanes import lane_count, side_by_side
@@ -68,6 +69,13 @@ def begin_second_level(network: Network, pair: Oriented, agenda: Agenda) -> tupl
 def next_offer(progress: Progress) -> Offer:
     """The windows that another pass could crop."""
     return make_offer(progress.agenda, progress.so_far, progress.pair, first=False)
+
+
+def gap_offer(network: Network, progress: Progress) -> Offer:
+    """As `next_offer`, for too few windows to cover the image. Level 3 can start from the votes where there are any."""
+    pair, offer = progress.pair, next_offer(progress)
+    placed = torch.maximum(voted_cells(pair).confidence, trust_in(network, progress.so_far))
+    return towards_gaps(offer, placed, cornerness(page_of(pair.source, 0)[0, 0]))
 
 
 def second_level_pass(

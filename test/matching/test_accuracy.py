@@ -14,7 +14,7 @@ def disparity_errors(found, disparity):
 
 @pytest.mark.parametrize(
     ("preset", "count", "median", "within_3px"),
-    [("fast", 900, 0.55, 0.85), ("accurate", 1800, 0.3, 0.94), ("dense", 60000, 0.36, 0.89)],
+    [("fast", 900, 0.55, 0.85), ("accurate", 1800, 0.29, 0.95), ("dense", 60000, 0.36, 0.89)],
 )
 def test_a_real_stereo_pair_matches_its_true_disparity(fast, motorcycle, preset, count, median, within_3px):
     found = fast.with_preset(preset).match(*motorcycle[:2])

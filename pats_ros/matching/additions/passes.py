@@ -15,6 +15,8 @@ from pats_ros.matching.paper.subdivision import CellMatches, refit
 
 _FAR = 1e4
 _ROUNDS = 6
+_REDUNDANT = 0.9
+"""The fraction of its worth that a window loses where its cells are placed already."""
 _OVERLAPS = ((3, 0.5), (5, 0.8))
 """What is left of a window's worth within a square of so many patches around a chosen one."""
 
@@ -56,6 +58,16 @@ def make_offer(agenda: Agenda, so_far: CellMatches, pair: Oriented, first: bool)
         maps, priority = either(grown > priority, fitted, maps), torch.maximum(grown, priority)
     priority = priority * pair.source_patches.valid[0] * pair.target.shows(maps.target)
     return Offer(maps, priority.view_as(agenda.promise))
+
+
+def towards_gaps(offer: Offer, placed: Tensor, texture: Tensor) -> Offer:
+    """The `offer`, ranked anew by what a window could add. `placed` and `texture` are (H/8, W/8), from 0 to 1.
+
+    A surface that moves on its own has few votes, and growing the surfaces around it never reaches it.
+    """
+    covered = functional.avg_pool2d(functional.max_pool2d(placed[None, None], 4), 3, 1, 1, count_include_pad=False)
+    gain = offer.priority * ((1 - _REDUNDANT * covered) * functional.avg_pool2d(texture[None, None], 4))[0, 0]
+    return offer._replace(priority=gain * offer.priority.amax() / (gain.amax() + 1e-6))
 
 
 def take_windows(agenda: Agenda, offer: Offer, count: int, index: int) -> tuple[LocalMaps, Agenda]:

@@ -10,6 +10,8 @@ from pats_ros.matching.additions.passes import either
 from pats_ros.matching.config import PATCH_SIZES
 from pats_ros.matching.paper.subdivision import CellMatches, merge
 
+UNCHECKED_TRUST = 0.85
+"""What stands in for level 2's confidence where the votes or optical flow place a cell."""
 _BESIDE_LEVEL_2 = 0.6
 """What a certain vote is worth beside level 2's matches, which place a cell better."""
 

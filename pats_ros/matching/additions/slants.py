@@ -38,10 +38,20 @@ def tilt(degrees: float) -> Shape:
     return turn(degrees) @ np.diag([_TILT**-0.5, _TILT**0.5]) @ turn(-degrees)
 
 
+def roll_of(shape: Shape) -> float:
+    """From -180 to 180: the degrees of the nearest `turn`."""
+    return math.degrees(math.atan2(shape[1, 0] - shape[0, 1], shape[0, 0] + shape[1, 1]))
+
+
 def degrees_between(shape: Shape, other: Shape) -> float:
     """From 0 to 180: how far the two are turned from each other."""
-    first, second = (complex(each[0, 0] + each[1, 1], each[1, 0] - each[0, 1]) for each in (shape, other))
-    return abs(float(np.angle(first * second.conjugate(), deg=True)))
+    return abs((roll_of(shape) - roll_of(other) + 180) % 360 - 180)
+
+
+def bounded(shape: Shape) -> Shape:
+    """With no more foreshortening than a canvas can undo."""
+    left, stretch, right = np.linalg.svd(shape)
+    return np.asarray(left * stretch.clip(_MOST_TILT**-0.5, _MOST_TILT**0.5) @ right)
 
 
 def mean_shape(votes: Votes, otherwise: Shape) -> Shape:
@@ -68,8 +78,25 @@ class Slant(NamedTuple):
         """The canvas around the whole pyramid that undoes `shape`, and is smaller by `shrink`."""
         sides = np.abs(np.linalg.inv(shape * shrink) * pyramid.usable.shape[::-1]) * CELL
         # A slanted image reaches its bounding box only with the tips of its corners, which are not worth encoding.
-        columns, rows = (max(2, round((each.max() + 0.55 * each.min()) / _PATCH)) * _PATCH for each in sides)
+        wanted = [each.max() + 0.55 * each.min() for each in sides]
+        # A quarter turn keeps its sides. Any other canvas has one of few shapes, since each new one costs kernels.
+        step = _PATCH if sides.min(1).max() < 1 else round(2 / shrink) * _PATCH
+        columns, rows = (max(2 * _PATCH, round(side / step) * step) for side in wanted)
         return cls(pyramid.atlas.new_tensor(shape * shrink), rows, columns, (pyramid.size - 1) / 2)
+
+    @property
+    def cells(self) -> int:
+        """Its number of 8 px cells."""
+        return self.rows * self.columns // CELL**2
+
+    def resized(self, gain: Tensor) -> Slant:
+        """The same canvas, over the image enlarged by `gain` (2,)."""
+        return self._replace(linear=gain[:, None] * self.linear, centre=(self.centre + 0.5) * gain - 0.5)
+
+    def from_image(self, points: Tensor) -> Tensor:
+        """Where `points` (N, 2) of the pyramid are on the canvas."""
+        middle = points.new_tensor([self.columns - 1, self.rows - 1]) / 2
+        return affine.transform(affine.inverse(self.linear), points - self.centre) + middle
 
     def to_image(self, points: Tensor) -> Tensor:
         """Where `points` (N, 2) of the canvas are in the pyramid."""

@@ -44,11 +44,11 @@ class _Graph(nn.Module):
     def forward(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, ...]:
         with _FixedShapes():
             view0, view1 = (self.network.encode(build_pyramid(image), self.budget) for image in (image0, image1))
-            search = Search(self.network, self.budget)
-            output = cast(Any, search.match(view0, view1))  # Only an adaptive search gives up.
+            found = Search(self.network, self.budget).find(view0, view1)
+            output = cast(Any, found.output)  # Only an adaptive search gives up.
             table = in_given_pixels(output, view0.pyramid, view1.pyramid, *self.sizes)
         confidence = table[:, 4] * (table[:, 4] >= self.budget.min_confidence)
-        figures = table.new_ones(2) if search.figures is None else search.figures
+        figures = table.new_ones(2) if found.figures is None else found.figures
         return table[:, :2], table[:, 2:4], confidence, table[:, 5], *([figures] * self.with_figures)
 
 

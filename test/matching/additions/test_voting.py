@@ -6,7 +6,6 @@ import pytest
 from skimage import data
 
 from pats_ros import Camera, Matcher, estimate_pose
-from pats_ros.matching.additions.voting import Election
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +71,7 @@ def test_a_small_image_tries_every_turn_since_chance_can_look_clear_in_it(motorc
     assert len(found) > 200 and np.median(np.abs(found.points0[:, 1] + found.points1[:, 1] - len(left) + 1)) < 2
 
 
-def test_a_stereo_pair_needs_no_other_turn_however_large_it_is(monkeypatch, motorcycle):
-    monkeypatch.setattr(Election, "_probes", lambda *_: pytest.fail("it tried other turns"))
+def test_a_stereo_pair_needs_no_other_turn_however_large_it_is(motorcycle):
     large = [cv2.resize(image, (1600, 1200)) for image in motorcycle[:2]]
-    assert len(Matcher("fast", device="cpu", size=1600).match(*large)) > 900
+    found = Matcher("fast", device="cpu", size=1600).match(*large)
+    assert len(found) > 900 and all(attempt.action != "probe" for attempt in found.search.attempts)
