@@ -13,6 +13,7 @@ from pats_ros.errors import InputError
 _Array = NDArray[Any]
 _SAMPLES = 12
 """Points along each side of image 0 that are carried into image 1."""
+_BEARABLE = np.radians(30)
 _STEEPEST = np.radians(70)
 """A camera that looks further up or down than this can roll about the vertical, which gravity does not show."""
 
@@ -81,6 +82,11 @@ class ViewPrior:
         seen = np.isfinite(slopes).all((1, 2)) & ((there > -0.5) & (there < np.subtract(camera1.size, 0.5))).all(1)
         linear = np.median(slopes[seen], 0) if seen.any() else None
         return cls(linear, scaled) if linear is not None and np.linalg.det(linear) > 0 else cls()
+
+
+def is_usable(covariance: _Array) -> bool:
+    """Whether a pose with this covariance (6, 6), rotation last, has a roll that the descriptors will bear."""
+    return bool(3 * np.sqrt(np.trace(covariance[3:, 3:]) / 3) < _BEARABLE)
 
 
 def _depths_at(fractions: _Array, depth: ArrayLike | None) -> _Array:

@@ -13,6 +13,8 @@ from pats_ros.geometry.motion import Motion
 from pats_ros.geometry.two_view.covariance import uncertainty
 from pats_ros.geometry.two_view.pose import UNOBSERVED, Evidence
 from pats_ros.matching.matches import Matches
+from pats_ros.matching.prior import ViewPrior, is_usable
+from pats_ros.sensors.frame import Frame
 from pats_ros.tracking.local_map import Keyframe
 from pats_ros.tracking.options import TwoViews
 from pats_ros.tracking.search import LEAST_PARALLAX, Placed
@@ -41,6 +43,13 @@ def two_views(keyframe: Keyframe, placed: Placed, motion: Motion, metric: bool, 
     if kind == PoseKind.ROTATION_ONLY and not placed.turned and evidence.parallax >= LEAST_PARALLAX:
         judged = judged.refused(Status.UNCERTAIN, "uncertain: the camera has moved, but the direction is not known")
     return TwoViews(keyframe.frame, matches, judged, placed.views is not None)
+
+
+def view_prior(keyframe: Frame, frame: Frame, sensed: Motion | None) -> ViewPrior | None:
+    """For the matcher, from the frame's pose in the keyframe by an IMU or wheels, if its rotation is sure enough."""
+    if sensed is None or keyframe.camera is None or not is_usable(sensed.covariance):
+        return None
+    return ViewPrior.from_pose(sensed.pose, keyframe.camera, frame.camera, keyframe.depth if sensed.metric else None)
 
 
 def _known_part(motion: Motion, metric: bool, turned: bool, gates: Gates) -> tuple[PoseKind, Floats, Floats]:
