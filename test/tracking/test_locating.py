@@ -91,8 +91,8 @@ def test_standing_tracks_are_doubted_if_the_scene_moves_behind_them(yaw, expecte
 
 def test_standing_tracks_are_not_doubted_for_a_few_specks():
     specks = shot()[0].copy()
-    for x, y in np.mgrid[20:480:70, 20:360:70].reshape(2, -1).T:
-        specks[y : y + 5, x : x + 5] = 255 - specks[y : y + 5, x : x + 5]
+    for x, y in np.mgrid[20:480:80, 20:360:80].reshape(2, -1).T:
+        specks[y : y + 10, x : x + 10] = 255 - specks[y : y + 10, x : x + 10]
     assert not doubted(shot()[0], specks)
 
 

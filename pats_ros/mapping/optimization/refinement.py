@@ -24,6 +24,7 @@ MOST_KEYFRAMES = 3000
 """A longer run keeps the pose graph's solution. The adjustment takes about 0.5 MB for each keyframe."""
 
 _FITS = 22.5  # The squared Mahalanobis distance that 99.9% of sound edges stay within.
+_SHARED = 40  # Landmarks that tie two keyframes better than their edge does.
 _LOOSE = 10.0  # How much wider than its covariance the tracker's pose holds a frame.
 
 
@@ -109,6 +110,9 @@ def _adjust(
     shots |= {end: Shot(end.pose, held=True) for edge in edges for end in (edge.start, edge.end) if end not in own}
     index, motions = {keyframe: k for k, keyframe in enumerate(shots)}, []
     for edge in edges:
+        first, second = shots[edge.start].seen, shots[edge.end].seen
+        if first and second and len(np.intersect1d(first.landmarks, second.landmarks)) >= _SHARED:
+            continue
         solved = Motion(inverse(edge.start.pose) @ edge.end.pose, 1e-8 * np.eye(6))
         if edge.kind == Kind.ODOMETRY or edge.motion.surprise(solved) < _FITS:  # Or the pose graph has let go of it.
             # Landmarks count as independent here, so an edge's allowance for correlated errors is taken back.

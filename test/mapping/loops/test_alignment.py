@@ -1,4 +1,3 @@
-import cv2
 import numpy as np
 
 from pats_ros.geometry import Gates, inverse
@@ -19,15 +18,7 @@ def test_two_keyframes_are_aligned_from_a_rough_pose_unless_they_show_different_
     assert align(first, decoded(*view(7)), true, Gates()) is None
 
 
-def test_flow_that_does_not_lead_back_to_its_start_is_dropped():
-    """Of two equal spots one is gone, so flow from it ends on the other, and flow from there stays."""
-    spots, images = np.mgrid[60:400:80, 60:320:80].reshape(2, -1).T, []
-    for offsets in ((0, 22), (22,)):
-        image = np.full((360, 480), 60, np.uint8)
-        for x, y in spots.tolist():
-            for offset in offsets:
-                cv2.circle(image, (x + offset, y), 5, 220, -1)
-        images.append(decoded(cv2.GaussianBlur(image, (0, 0), 1.5)))
-    stayed = spots + np.array([22.0, 0])
-    assert np.isfinite(follow(*images, stayed, stayed + 1)).all()
-    assert np.isnan(follow(*images, spots.astype(float), spots + np.array([8.0, 0]))).all()
+def test_flow_must_lead_back_to_its_start_so_that_nothing_is_found_in_another_place():
+    pixels, first = np.mgrid[40:440:25, 40:320:25].reshape(2, -1).T.astype(float), decoded(view(0)[0])
+    assert np.isfinite(follow(first, first, pixels, pixels + 2)[:, 0]).mean() > 0.9
+    assert sum(np.isfinite(follow(first, decoded(view(stop)[0]), pixels, pixels)[:, 0]).sum() for stop in (3, 7)) < 5

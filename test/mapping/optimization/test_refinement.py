@@ -27,7 +27,7 @@ DRIFT, FRAMES, PERIOD = pose(0.01, 0.005, yaw=0.2), 13, 0.1
 
 
 def truth(k):
-    return pose(0.06 * k, 0, 0.02 * k, yaw=2.0 * k - 0.12 * k**2)
+    return pose(0.06 * k, 0, 0.02 * k, yaw=2.0 * k - 0.12 * k**2, pitch=0.2 * k**2 - 2.5 * k)
 
 
 def tracks(k, readout, first_id):
