@@ -95,7 +95,8 @@ class Pipeline:
     def track(self, frame: Frame) -> Result | None:
         """A stream's next frame against its keyframe. The first frame has no result: it is the first keyframe."""
         settings = self._settings
-        _learn(self.masks, frame, 0)
+        if not self._stream.tracker.is_busy:
+            _learn(self.masks, frame, 0)
         if frame.camera is not None and self.has_tracker:
             return self._by_tracker(frame, settings)
         return self._by_pairs(frame, settings)

@@ -20,9 +20,9 @@ def main(**options: Any) -> NoReturn:
     limit_blas_threads()
 
     import rclpy
-    from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
+    from pats_ros.ros.executor import NodeExecutor
     from pats_ros.ros.kernel_caches import limit_kernel_caches
     from pats_ros.ros.node import MatcherNode
 
@@ -39,7 +39,7 @@ def main(**options: Any) -> NoReturn:
 
     signals: list[None] = []
     _on_signal(lambda: signals.append(None))
-    executor = SingleThreadedExecutor()
+    executor = NodeExecutor()
     executor.add_node(node)
 
     def spin(until: Callable[[], object]) -> None:

@@ -81,7 +81,9 @@ class LocalMap:
         self.keyframes: list[Keyframe] = []
         self.typical = _METRIC_GUESS if metric else 1.0
         """The median inverse depth in the newest keyframe, or a guess at it."""
-        self._count, self._unadjusted = 0, False
+        self.unadjusted = False
+        """Whether `settle` has work to do."""
+        self._count = 0
 
     def has_depth(self, slots: Indices) -> Mask:
         """(N,) whether each landmark's depth is known well enough to measure a translation."""
@@ -140,8 +142,8 @@ class LocalMap:
             self._retire(self.keyframes[-WINDOW - 1])
         if len(self.keyframes) > 1:
             keyframe.links = [(self.keyframes[-2], fix.covariance), *self._old_links(keyframe)]
-            self._unadjusted = fix.translated and len(measured) >= _LEAST_SHARED
-            if not self._unadjusted:
+            self.unadjusted = fix.translated and len(measured) >= _LEAST_SHARED
+            if not self.unadjusted:
                 self._adjust(_ITERATIONS)
             if motions and motions[0].metric and self.metric and not self.measures_depth:
                 self._hold_scale(motions[0])
@@ -154,7 +156,7 @@ class LocalMap:
 
     def settle(self) -> bool:
         """Do the adjustment that `add` has left, so that no one frame waits for both. Returns whether there was one."""
-        due, self._unadjusted = self._unadjusted, False
+        due, self.unadjusted = self.unadjusted, False
         if due:
             self._adjust(1)
         return due
@@ -164,12 +166,12 @@ class LocalMap:
         return {each.frame.id: each.pose for each in self.keyframes[-WINDOW:]}
 
     def links(self) -> tuple[Link, ...]:
-        """The links of the window's keyframes as they are now. The first is the one that reaches the newest."""
+        """The links of the keyframes that have moved, as they are now. The first is the one that reaches the newest."""
         return tuple(
             Link(
                 start.frame.id, end.frame.id, self.widened(projection.motion_between(start.pose, end.pose, covariance))
             )
-            for end in self.keyframes[:-WINDOW:-1]
+            for end in (self.keyframes[-1:] if self.unadjusted else self.keyframes[:-WINDOW:-1])
             for start, covariance in end.links
         )
 

@@ -29,7 +29,7 @@ _ROUGH = 1.5  # Pixels: the standard deviation of optical flow and of matches th
 _MOST_SHIFT = 3.0  # Pixels by which alignment may correct them.
 _STILL, _MOVING = 1.0, 4.0  # Pixels.
 _MOST_ZOOM = 1.7
-_MOST_CANDIDATES = 400
+_MOST_CANDIDATES = 300
 _UNANIMOUS, _DOMINANT = 0.85, 0.75
 _POOR_FIT = 2.0  # Times the expected error.
 

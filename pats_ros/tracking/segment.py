@@ -25,15 +25,15 @@ from pats_ros.tracking.solvers import projection
 from pats_ros.tracking.solvers.pose import median
 
 _MOST_EXTRAPOLATION = 3.0  # Steps.
-_SOON, _DENSE = 75_000_000, 3  # Nanoseconds to the next frame, and frames since the last keyframe.
+_SOON, _DENSE = 75_000_000, 3  # Nanoseconds that work may wait, and frames since the last keyframe.
 _FIRM = 1e-4  # Of the typical depth: the standard deviation of a position that is held.
 
 
 class Segment:
     """It starts with its first keyframe, and is `confirmed` once a second frame has been placed in it.
 
-    A keyframe takes the time of three frames. So with a fast camera, the one before it looks for lost landmarks,
-    and the one after it adjusts the window.
+    A keyframe takes the time of three frames. So with a fast camera, an earlier frame looks for lost landmarks,
+    and a later one adjusts the window. At 30 Hz a frame lies between these, in which the tracker catches up.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Segment:
         self._held_by = 0  # The most tracks that any frame has shared with the keyframe.
         self._fresh_stamp = image.frame.stamp  # Of the last image that did not repeat the one before it.
         self._age = 0  # Frames since the keyframe.
-        self._announced = False  # Whether the next frame becomes a keyframe.
+        self._due = 0  # The age at which a frame becomes a keyframe, once that is decided.
         self._moved = False  # Whether keyframes have been adjusted since the last estimate.
 
     @property
@@ -59,12 +59,17 @@ class Segment:
         """The newest."""
         return self.map.keyframes[-1]
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether a fast camera's next frame is known to get a part of a keyframe's work."""
+        return self._due == self._age + 1 or (self.map.unadjusted and self._age + 1 == self._spacing)
+
     def prepare(self, image: TrackedImage) -> None:
         """Call it before an image is placed. It finishes the newest keyframe, and the last frame moves with that."""
-        if self._announced and self.map.metric:
+        if self._due == self._age + 1 and self.map.metric:
             image.expect_depth()
         before = self.keyframe.pose
-        if self.map.settle():
+        if self._age + 1 >= self._spacing and self.map.settle():
             pose = self.keyframe.pose @ inverse(before) @ self.last.fix.pose
             self.last, self._moved = replace(self.last, fix=replace(self.last.fix, pose=pose)), True
 
@@ -92,12 +97,11 @@ class Segment:
         if (keyframe := self.keyframe).frame is self.last.image.frame:
             after = placed.fix.velocity
             keyframe.velocity = keyframe.velocity.centred(after) if len(self.map.keyframes) > 1 else after
-        announced, self._announced, self._age = self._announced and not placed.views, False, self._age + 1
-        is_keyframe = force or announced or self._needs_keyframe(placed, settings)
-        if is_keyframe and not announced and placed.fix.translated:
-            placed = self._with_lost_landmarks(placed)
-            self._announced = not force and self._can_wait(placed)
-        if is_keyframe := is_keyframe and not self._announced:
+        self._age += 1
+        if force or (self._due and placed.views) or (not self._due and self._needs_keyframe(placed, settings)):
+            placed = self._with_lost_landmarks(placed) if placed.fix.translated else placed
+            self._due = self._age + (self._spacing if not force and self._can_wait(placed) else 0)
+        if is_keyframe := self._due > 0 and (self._age >= self._due or not self._can_wait(placed)):
             placed = self._add_keyframe(placed, sensed)
         self.last, self.reference = placed, placed.image if placed.views else self.reference
         return self._estimate(placed, step, is_keyframe)
@@ -157,11 +161,14 @@ class Segment:
         locator = Locator(self.map, placed.image, placed.fix.pose, lambda _: placed.fix.velocity)
         return replace(placed, fix=locator.with_lost_landmarks(placed.fix))
 
+    @property
+    def _spacing(self) -> int:
+        """Frames from one part of a keyframe's work to the next."""
+        return min(_SOON // self._period, 2) if self._period > 0 else 0
+
     def _can_wait(self, placed: Placed) -> bool:
-        """Whether the next frame will do as well for a keyframe: it comes soon, and the tracks are plenty."""
-        return (
-            0 < self._period < _SOON and self._age >= _DENSE and not placed.views and len(placed.fix.seen) >= 4 * FEWEST
-        )
+        """Whether a later frame will do as well for a keyframe: steps are small, and the tracks are plenty."""
+        return self._age >= _DENSE and not placed.views and placed.fix.translated and len(placed.fix.seen) >= 4 * FEWEST
 
     def _add_keyframe(self, placed: Placed, sensed: Motion | None) -> Placed:
         fix, motions = placed.fix, [] if sensed is None else [sensed]
@@ -173,7 +180,7 @@ class Segment:
         keyframe = self.map.add(placed.image, fix, tuple(motions))
         if placed.turned:
             keyframe.links[0][1][:3, :3] += fix.covariance[:3, :3]
-        self._held_by = self._age = 0
+        self._held_by = self._age = self._due = 0
         return replace(placed, fix=replace(fix, pose=keyframe.pose, seen=keyframe.seen, sweep=keyframe.sweep))
 
     def _in_keyframe(self, placed: Placed) -> Motion:

@@ -64,6 +64,11 @@ class FrameTracker:
         return self._segment.keyframe.frame if self._segment else None
 
     @property
+    def is_busy(self) -> bool:
+        """As `Segment.is_busy`. Work that any frame would do for should wait."""
+        return self._segment is not None and self._segment.is_busy and not self._failures
+
+    @property
     def trusts_depth(self) -> bool:
         """As `Audit.trusts_depth`."""
         return self._audit.trusts_depth

@@ -210,8 +210,8 @@ def test_a_steps_covariance_fits_its_error():
     assert 0.005 < np.mean(surprises) < 0.08  # The rendered room is more exact than any camera.
 
 
-@pytest.mark.parametrize("stereo", [False, True])
-def test_a_fast_camera_spreads_each_keyframes_work_over_three_frames(monkeypatch, stereo):
+@pytest.mark.parametrize(("stereo", "rate", "spacing"), [(False, 30, 2), (True, 20, 1)])
+def test_a_fast_camera_spreads_each_keyframes_work_over_three_frames(monkeypatch, stereo, rate, spacing):
     calls, line = [], pipeline.Pipeline(matcher(), Settings(mode="sequence", preset="fast", auto_mask=False))
     for owner, name in ((Locator, "with_lost_landmarks"), (LocalMap, "add"), (LocalMap, "_adjust")):
         work = getattr(owner, name)
@@ -220,15 +220,15 @@ def test_a_fast_camera_spreads_each_keyframes_work_over_three_frames(monkeypatch
     for k in range(10):
         calls.append([])
         right = RightView(shot(k, 0.12)[0], CAMERA, pose(-0.12)) if stereo else None
-        result = line.track(Frame(shot(k)[0], CAMERA, None if stereo else shot(k)[1], right, k, k * 10**9 // 30))
+        result = line.track(Frame(shot(k)[0], CAMERA, None if stereo else shot(k)[1], right, k, k * 10**9 // rate))
         estimates.append(result and result.estimates[-1])
-    k = calls.index(["with_lost_landmarks"]) + 1
-    assert calls[k : k + 2] == [["add"], ["_adjust"]] and estimates[k].is_keyframe
-    assert np.isfinite(estimates[k].tracks.depths).mean() > 0.5
-    before, after = (each.adjusted[k] for each in estimates[k : k + 2])
-    assert 0 < errors(before, after)[2] < 0.01 and estimates[k + 1].links[0].end == k
-    # The next frame's step starts from where the keyframe is now, so that it holds no correction.
-    np.testing.assert_allclose(after @ estimates[k + 1].step.pose, estimates[k + 1].pose, atol=1e-9)
+    k = calls.index(["with_lost_landmarks"]) + spacing
+    keyframe, last, later = estimates[k], estimates[k + spacing - 1], estimates[k + spacing]
+    assert (calls[k], calls[k + spacing]) == (["add"], ["_adjust"]) and keyframe.is_keyframe
+    assert np.isfinite(keyframe.tracks.depths).mean() > 0.5
+    assert 0 < errors(keyframe.pose, later.adjusted[k])[2] < 0.01 and later.links[0].end == k
+    # That frame's step starts from where the last frame is now, so that it holds no correction.
+    np.testing.assert_allclose(later.adjusted[k] @ last.in_keyframe.pose @ later.step.pose, later.pose, atol=1e-9)
     assert errors(estimates[-1].pose, truth(9))[2] < 0.015
 
 

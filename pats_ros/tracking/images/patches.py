@@ -17,7 +17,7 @@ SIDE = 25
 
 _RADIUS = 5
 _WIDTH = 2 * _RADIUS + 1
-_STEPS = 4
+_STEPS, _SETTLED, _STRAGGLERS = 4, 0.1, 0.04  # At most; pixels; the fraction that may still move by more.
 _PIXELS_PER_MEASUREMENT = 8.0  # Neighbouring pixels share their errors.
 
 
@@ -72,6 +72,8 @@ def align(image: Singles, patches: NDArray[np.uint8], warps: Floats, starts: Flo
         gain = contrast**2 / products[:, 0].clip(1e-3)
         step = (np.einsum("nij,nj->ni", spread, products[:, 1:]) * gain[:, None]).clip(-1.5, 1.5)
         pixels -= step
+        if np.count_nonzero(np.abs(step) > _SETTLED) < _STRAGGLERS * step.size:
+            break
     correlations = np.where(np.abs(step).max(1) < 0.3, correlations.clip(0, 1), 0).astype(np.float64)
     variance = 2 * (1 - correlations) * contrast**2 * _PIXELS_PER_MEASUREMENT / _WIDTH**2
     return Aligned(pixels, spread * variance[:, None, None], correlations)
