@@ -21,6 +21,8 @@ class Alignment(NamedTuple):
 
     shape: Shape
     zoom: float = 1.0
+    scaled: bool = False
+    """Whether a prior vouches for the `zoom`."""
 
     @classmethod
     def of(cls, linear: Shape) -> Alignment:
@@ -34,8 +36,8 @@ class Alignment(NamedTuple):
         if prior is None or prior.linear is None:
             return None
         gain0, gain1 = (np.divide(each.grey.shape[::-1], each.size) for each in (image0, image1))
-        shape, zoom = cls.of(gain1[:, None] * prior.linear / gain0)
-        return cls(slants.bounded(shape), zoom if prior.scaled else 1.0)
+        shape, zoom, _ = cls.of(gain1[:, None] * prior.linear / gain0)
+        return cls(slants.bounded(shape), zoom if prior.scaled else 1.0, prior.scaled)
 
     @property
     def is_upright(self) -> bool:

@@ -21,6 +21,8 @@ _PROMISING, _CLEAR = 2.5, 30.0
 """The consensus of a probe that deserves a poll, and of one that ends the probing."""
 _RIVAL = 0.4
 """The fraction of the best score that keeps another roll in the running."""
+_FAR = Poll((0, 3, 4), 200, 512)
+"""The poll for a zoom of 3 or 4."""
 _SMALL = 100
 """In an image of fewer 32 px patches, chance can look clear too."""
 
@@ -74,8 +76,11 @@ class Proposer:
         if not found and glance.voted.consensus >= self.budget.least_consensus:
             return [glance._replace(weak=True)]
         found.sort(key=lambda each: -each.voted.reach)
-        least = 0.0 if glance.voted.repetitive or not found else _RIVAL * found[0].voted.reach
-        return [each for each in found[: 1 if expected else 2] if each.voted.reach >= least]
+        if not found or expected is not None:
+            return found[:1]
+        best, least = found[0], 0.0 if glance.voted.repetitive else _RIVAL * found[0].voted.reach
+        rivals = [each for each in found if each.alignment.excludes(best.alignment) and each.voted.reach >= least]
+        return [best, *rivals[:1]]
 
     def _leads(self, glance: Proposal, expected: Alignment | None, found: Sequence[Proposal]) -> Iterator[_Lead]:
         """The likeliest first. `found` holds the results for those that have been given so far."""
@@ -92,9 +97,20 @@ class Proposer:
         is_open = (voted.repetitive and expected is None) or all(each.voted.sparse for each in found)
         if is_open and all(map(UPRIGHT.excludes, tried)):
             yield _Lead(UPRIGHT)
+        if all(each.voted.consensus < _CLEAR for each in found) and not (expected and expected.scaled):
+            yield from self._zoom_leads()
         # A hard pair's probe is hardly above chance, but often the highest.
         if not self.budget.least_consensus and not any(each.voted.convincing for each in found):
             yield from [_Lead(each.tried) for each in probes if all(map(each.tried.excludes, [*tried, UPRIGHT]))][:1]
+
+    def _zoom_leads(self) -> list[_Lead]:
+        """A zoom beyond the sizes of the first poll and of the probes, if there is a clear one."""
+        if not self._affords(2 * encoding(self._cells, _FAR.steps[1:]) + polling(self._cells, _FAR)):
+            return []
+        layers0, layers1 = (self._layers(view, _FAR.steps) for view in (self.view0, self.view1))
+        voted = self._poll(UPRIGHT, layers0, self.view1, layers1, _FAR)
+        lead = _Lead(UPRIGHT._replace(zoom=voting.zoom_of(voted.votes)), voted.consensus)
+        return [lead] if voted.zoomed and voted.consensus >= self.budget.least_consensus else []
 
     def _glance(self) -> Proposal:
         """The first poll, of the images as they are."""
