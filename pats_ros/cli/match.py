@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import time
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import poselib
@@ -28,6 +29,7 @@ from pats_ros.files import (
 from pats_ros.geometry import Camera, PoseKind, RelativePose, estimate_pose
 from pats_ros.matching.masks import checked_mask
 from pats_ros.matching.matches import Matches
+from pats_ros.matching.record import SearchRecord
 
 _EPIPOLAR_LIMIT = 1.5  # px of an image of VGA's area
 _FEWEST_TO_CHECK = 15  # any seven matches fit a fundamental matrix
@@ -44,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         meaning = f"an image of image {index}'s shape that is black where there is no scene"
         parser.add_argument(f"--mask{index}", type=Path, metavar="FILE", help=meaning)
     parser.add_argument("--ignore-exif", action="store_true", help="take pixels as stored, not turned as viewers do")
+    parser.add_argument("--time-limit", type=options.positive, metavar="SECONDS", help="then take the best so far")
     options.add_preset(parser)
     options.add_model(parser)
 
@@ -61,17 +64,16 @@ def run(args: argparse.Namespace) -> int:
         for path, size in ((args.mask0, size0), (args.mask1, size1))
     ]
 
-    matcher = options.matcher_spec(f"pats:{args.preset}", args).build()
-    start = time.perf_counter()
-    matches = matcher.match(image0, image1, *masks)
-    seconds = time.perf_counter() - start
+    matcher: Any = options.matcher_spec(f"pats:{args.preset}", args).build()
+    matches = matcher.match(image0, image1, *masks, time_limit=args.time_limit)
     pose = estimate_pose(matches, *cameras) if cameras else None
     inliers = pose.inliers if pose else _epipolar_inliers(matches, size0, size1)
 
     summary = {
         "image 0": f"{args.image0} ({size0[0]}x{size0[1]})",
         "image 1": f"{args.image1} ({size1[0]}x{size1[1]})",
-        "matches": f"{len(matches)} in {seconds:.2f} s, preset {args.preset}",
+        "matches": f"{len(matches)} in {matches.search.seconds:.2f} s, preset {args.preset}",
+        "search": _describe_search(matches.search),
         **_describe_matches(matches, inliers, size0, "the pose" if pose else "one epipolar geometry"),
         **(_describe_pose(pose) if pose else {}),
     }
@@ -107,6 +109,11 @@ def _epipolar_inliers(matches: Matches, *sizes: tuple[int, int]) -> NDArray[np.b
     points0, points1 = matches.points0.astype(float), matches.points1.astype(float)
     report = poselib.estimate_fundamental(points0, points1, {**RANSAC_LIMITS, "max_epipolar_error": limit})[1]
     return np.array(report["inliers"], bool)
+
+
+def _describe_search(record: SearchRecord) -> str:
+    counts = Counter(attempt.action for attempt in record.attempts)
+    return f"{record.outcome}, after " + ", ".join(f"{action} x{count}" for action, count in counts.items())
 
 
 def _describe_matches(

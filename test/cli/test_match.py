@@ -52,3 +52,9 @@ def test_a_mask_of_another_shape_is_refused_by_name(tmp_path, capsys):
     write_image(tmp_path / "square.png", np.ones((50, 50), np.uint8))
     assert match(tmp_path, render(1), "--mask1", tmp_path / "square.png") == 1
     assert "square.png is 50x50" in capsys.readouterr().err
+
+
+def test_a_time_limit_gives_the_best_so_far_and_says_so(tmp_path, capsys):
+    assert match(tmp_path, render(1), "--time-limit", 0.001) == 0
+    assert "time limit, after poll x1, match x1" in capsys.readouterr().out
+    assert 100 < len(read_matches(tmp_path / "m.npz")) < 500

@@ -80,3 +80,15 @@ def test_a_zoomed_and_masked_pair_keeps_its_places_scale_and_mask(motorcycle):
     error = np.linalg.norm((found.points1 + 0.5) / 3 - 0.5 + [240, 160] - found.points0, axis=1)
     assert len(found) > 2000 and np.median(error) < 0.15 and found.points1[:, 0].min() >= 199.5
     assert np.percentile(found.scale, [10, 90]) == pytest.approx(3, rel=0.15)
+
+
+def test_one_plane_or_a_small_patch_leaves_the_epipolar_geometry_slack_and_relief_fixes_it():
+    def slack(points, relief):
+        found, rng = moved(points), torch.Generator().manual_seed(0)
+        found.points1[:, 0] += relief * torch.rand(len(points), generator=rng)
+        found.points1.add_(0.3 * torch.randn(len(points), 2, generator=rng))
+        return second_look.slack(found, blank(), blank())
+
+    patch = GRID[(torch.tensor([128, 128]) > GRID).all(1)]
+    assert slack(GRID, 40) < 1 < 2.5 < min(slack(GRID, 0), slack(patch, 40))
+    assert slack(GRID[:5], 40) == np.inf
