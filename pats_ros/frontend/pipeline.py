@@ -20,6 +20,7 @@ from pats_ros.geometry import RelativePose, Status, estimate_pose
 from pats_ros.geometry.arrays import Floats
 from pats_ros.masking.masks import Masks
 from pats_ros.matching.matches import Matches
+from pats_ros.matching.prior import ViewPrior
 from pats_ros.sensors.frame import Frame, View
 from pats_ros.tracking.priors import MotionPrior
 
@@ -140,6 +141,7 @@ class Pipeline:
         streams: tuple[int | None, int | None] = (None, None),
         guess: Floats | None = None,
         prior: Matches | None = None,
+        expected: ViewPrior | None = None,
     ) -> Result:
         views, frames = (first.frame.view, second.frame.view), (first.frame, second.frame)
         if self._matcher.preset != settings.preset:
@@ -165,6 +167,8 @@ class Pipeline:
                 matches = matcher.track(*features, prior)
                 if matches is not None and joined(result := judged(matches, True), settings):
                     return result
+            if expected is not None and isinstance(matcher, Tracker):
+                return judged(matcher.match(*features, prior=expected), False)
             return judged(matcher.match(*features), False)
         except InputError as error:
             return Result.failure(Status.BAD_INPUT, str(error), *views, request_id)

@@ -20,6 +20,7 @@ from pats_ros.geometry.two_view.estimation import Depth
 from pats_ros.matching.images import to_working
 from pats_ros.matching.matcher import Encoded, Matcher
 from pats_ros.matching.matches import WorkingImage
+from pats_ros.matching.prior import ViewPrior
 from pats_ros.places import ranking
 from pats_ros.places.agreement import agreement
 from pats_ros.places.archive import refusing
@@ -213,6 +214,10 @@ class LoopDetector:
         """A keyframe as a view to search for."""
         return self.describe(self._place(id))
 
+    def camera_of(self, id: Hashable) -> Camera:
+        """A keyframe's camera."""
+        return self._place(id).camera
+
     def likeness(self, id: Hashable, view: Sighting) -> float:
         """The score that `search` would give this keyframe, upright."""
         return agreement(self._place(id).codes, view.looks.upright.grid)
@@ -221,29 +226,40 @@ class LoopDetector:
         """The keyframes that may be worth verifying, best first. Keyframes may come and go between its steps."""
         return ranking.search(self._store, view.looks, exclude, self.any_roll)
 
-    def verify(self, candidate: Candidate, view: Sighting, *, hurry: bool = False) -> Loop | None:
+    def verify(
+        self, candidate: Candidate, view: Sighting, *, hurry: bool = False, prior: ViewPrior | None = None
+    ) -> Loop | None:
         """Match one keyframe. The pose may be a refusal. None if the keyframe has been dropped meanwhile.
 
-        In a `hurry`, a keyframe that is clearly alike is tried with the `fast` preset first.
+        In a `hurry`, a keyframe that is clearly alike is tried with the `fast` preset first. A `prior` from the
+        keyframe to the view spares the matcher its search for the roll and the zoom.
         """
         if (place := self._store.places.get(candidate.id)) is None:
             return None
         if hurry and candidate.score >= ranking.CLEAR and self.matcher.preset != "fast":
             fast = self.matcher.with_preset("fast")
-            loop = self._matched(fast, candidate, place, view, _encode(fast, view.looks.picture))
+            loop = self._matched(fast, candidate, place, view, _encode(fast, view.looks.picture), prior)
             if loop.pose.kind == PoseKind.METRIC:
                 return loop
         view.features = view.features or _encode(self.matcher, view.looks.picture)
-        loop = self._matched(self.matcher, candidate, place, view, view.features)
+        loop = self._matched(self.matcher, candidate, place, view, view.features, prior)
         if self.matcher.preset == "accurate" and wants_more_matches(loop.pose, candidate.score, self.gates):
             dense = self.matcher.with_preset("dense")
-            again = self._matched(dense, candidate, place, view, _encode(dense, view.looks.picture))
+            again = self._matched(dense, candidate, place, view, _encode(dense, view.looks.picture), prior)
             return again if again.pose.accepted else loop
         return loop
 
-    def _matched(self, matcher: Matcher, candidate: Candidate, place: Place, view: Sighting, features: Encoded) -> Loop:
+    def _matched(
+        self,
+        matcher: Matcher,
+        candidate: Candidate,
+        place: Place,
+        view: Sighting,
+        features: Encoded,
+        prior: ViewPrior | None,
+    ) -> Loop:
         start = time.perf_counter()
-        matches = matcher.match(_encode(matcher, place.picture()), features)
+        matches = matcher.match(_encode(matcher, place.picture()), features, prior=prior)
         matched = time.perf_counter()
         depths: dict[str, Any] = {"depth0": place.sampled_depth(), "depth1": view.depth}
         pose = estimate_pose(matches, place.camera, view.camera, gates=self.gates, **depths)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 from pats_ros.geometry import Gates, RelativePose
 from pats_ros.matching.matches import Matches
+from pats_ros.matching.prior import ViewPrior
 from pats_ros.sensors.frame import Frame
 
 
@@ -39,5 +40,5 @@ class TwoViews(NamedTuple):
     """Whether the matcher found the matches. Otherwise they are tracks."""
 
 
-Relate = Callable[[Frame, Frame], TwoViews]
-"""Matches a keyframe with a frame, and judges their pose by all the two-view checks."""
+Relate = Callable[[Frame, Frame, ViewPrior | None], TwoViews]
+"""Matches a keyframe with a frame, helped by any prior, and judges their pose by all the two-view checks."""

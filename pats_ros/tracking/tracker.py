@@ -22,7 +22,7 @@ from pats_ros.tracking.landmarks import Observations
 from pats_ros.tracking.local_map import new_corners
 from pats_ros.tracking.locating import FEWEST
 from pats_ros.tracking.options import Relate, TrackerSettings, TwoViews
-from pats_ros.tracking.pairs import two_views
+from pats_ros.tracking.pairs import two_views, view_prior
 from pats_ros.tracking.priors import MotionPrior
 from pats_ros.tracking.search import Placed
 from pats_ros.tracking.segment import Segment
@@ -123,7 +123,8 @@ class FrameTracker:
 
     def _match(self, keyframe: Frame, image: TrackedImage) -> TwoViews:
         if not image.is_blank:
-            return self._relate(keyframe, image.frame)
+            prior = view_prior(keyframe, image.frame, self._between(keyframe.stamp, image.frame))
+            return self._relate(keyframe, image.frame, prior)
         failure = RelativePose.failure(Status.TOO_FEW_MATCHES, "too few matches: the image is blank")
         return TwoViews(keyframe, Matches.empty(), failure)
 

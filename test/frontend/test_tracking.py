@@ -1,12 +1,16 @@
 """Streams start from their last pair, and lose nothing when they cannot."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+from pats_ros import Matcher
 from pats_ros.frontend.pipeline import Pipeline
 from pats_ros.frontend.settings import Settings
 from pats_ros.geometry import inverse
+from pats_ros.geometry.motion import Motion
 from pats_ros.sensors.frame import Frame
 from support.room import CAMERA, errors, on_lap, pose, render
 from support.tour import frame, matcher
@@ -56,3 +60,28 @@ def test_a_frame_with_enough_parallax_becomes_a_keyframe(parallax_needed, replac
     assert last.tracked and not last.new_keyframe
     pipeline.configure(replace(pipeline.settings, keyframe_parallax=parallax_needed * last.pose.evidence.parallax))
     assert pipeline.track(frame(3, 0.21)).new_keyframe == replaced
+
+
+def test_a_gyroscope_spares_the_matcher_its_search_for_the_roll(monkeypatch):
+    turned = np.diag([-1.0, -1, 1, 1])
+    gyroscope = SimpleNamespace(
+        between=lambda start, end: Motion(turned, 1e-4 * np.eye(6), False), observe=lambda *_: None, up=lambda _: None
+    )
+    own, records = Matcher("fast", device="cpu"), []
+    search = own.match
+
+    def recorded(*views, **options):
+        records.append((found := search(*views, **options)).search)
+        return found
+
+    monkeypatch.setattr(own, "match", recorded)
+    monkeypatch.setattr("pats_ros.tracking.search.by_flow", lambda *_: None)
+    pipeline = Pipeline(own, Settings(mode="sequence", preset="fast", auto_mask=False))
+    pipeline.motion_prior = gyroscope
+    first, second = frame(0, 0), frame(1, 0)
+    pipeline.track(first)
+    result = pipeline.track(
+        replace(second, image=second.image[::-1, ::-1].copy(), depth=second.depth[::-1, ::-1].copy())
+    )
+    assert result.pose.accepted and result.pose.pose_1_in_0 == pytest.approx(turned, abs=0.02)
+    assert records and all(attempt.action != "probe" for record in records for attempt in record.attempts)

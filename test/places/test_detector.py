@@ -128,7 +128,7 @@ def test_a_sure_place_with_an_open_pose_is_matched_again_densely(monkeypatch, su
     detector, presets = LoopDetector(Matcher(device="cpu", size=256)), []
     detector.add(0, view(2)[0], CAMERA)
 
-    def match(matcher, *_):
+    def match(matcher, *_, prior):
         presets.append(matcher.preset)
         return observe(camera0=CAMERA)
 

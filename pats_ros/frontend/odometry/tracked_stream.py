@@ -14,13 +14,16 @@ from pats_ros.frontend.settings import Settings
 from pats_ros.geometry.arrays import Floats
 from pats_ros.masking.masks import Masks
 from pats_ros.matching.matches import Matches
+from pats_ros.matching.prior import ViewPrior
 from pats_ros.sensors.frame import Frame, View
 from pats_ros.status import Status
 from pats_ros.tracking.estimate import Estimate, TrackingState
 from pats_ros.tracking.options import TwoViews
 from pats_ros.tracking.tracker import FrameTracker
 
-Process = Callable[[Prepared, Prepared, Settings, int, tuple[int, int], Floats | None, Matches | None], Result]
+Process = Callable[
+    [Prepared, Prepared, Settings, int, tuple[int, int], Floats | None, Matches | None, ViewPrior | None], Result
+]
 
 _PREPARED = 3  # Frames whose features are kept.
 
@@ -68,11 +71,13 @@ class TrackedStream:
         self.tracker.reset()
         return keyframe and replace(keyframe, id=self._view(keyframe).id)
 
-    def _relate(self, keyframe: Frame, frame: Frame) -> TwoViews:
+    def _relate(self, keyframe: Frame, frame: Frame, expected: ViewPrior | None) -> TwoViews:
         last = self._answered
         prior = last.matches if last and last.frames and last.frames[0] is keyframe else None
         settings = self._settings.updated(check_depth=False) if self.tracker.trusts_depth else self._settings
-        result = self._process(self._prepare(keyframe), self._prepare(frame), settings, 0, (0, 0), None, prior)
+        result = self._process(
+            self._prepare(keyframe), self._prepare(frame), settings, 0, (0, 0), None, prior, expected
+        )
         self._asked.append(result)
         self._answered = result if joined(result, self._settings) else None
         return TwoViews(keyframe, result.matches, result.pose)

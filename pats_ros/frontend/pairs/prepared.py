@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pats_ros.geometry import StereoDepth
 from pats_ros.geometry.arrays import Mask
 from pats_ros.matching.matches import Matches
+from pats_ros.matching.prior import ViewPrior
 from pats_ros.sensors.frame import Frame
 
 
@@ -33,6 +34,8 @@ class Tracker(Protocol):
     def prepare(self, image: NDArray[Any], mask: NDArray[Any] | None = None) -> Any: ...
 
     def track(self, image0: Any, image1: Any, prior: Matches) -> Matches | None: ...
+
+    def match(self, image0: Any, image1: Any, *, prior: ViewPrior | None = None) -> Matches: ...
 
 
 class Prepared:

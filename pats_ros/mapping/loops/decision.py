@@ -13,6 +13,7 @@ from pats_ros.geometry.cameras.depth import DepthImage
 from pats_ros.geometry.motion import Motion
 from pats_ros.mapping.loops.evidence import WHOLE, Verdict, explained, judge, parted, still_in_view
 from pats_ros.mapping.map import Map, Origin, separation
+from pats_ros.matching.prior import ViewPrior, is_usable
 from pats_ros.places.ranking import Candidate, Steps
 from pats_ros.places.verification import Loop, Sighting, verify_best
 
@@ -87,8 +88,10 @@ class LoopJudge:
 
         @cache
         def verify(candidate: Candidate) -> Loop | None:
+            hurry = question.lost or question.doubted
+            prior = None if hurry else self._prior(candidate.id, key, view)
             with self._unlocked():
-                return detector.verify(candidate, view, hurry=question.lost or question.doubted)
+                return detector.verify(candidate, view, hurry=hurry, prior=prior)
 
         candidates = yield from detector.search(view, self._excluded(question, view))
         candidates = [each for each in candidates if self._precedes(each.id, key)]
@@ -108,6 +111,13 @@ class LoopJudge:
             for index in range(len(latest)):
                 if (claim := latest[index]) and key in (claim.new, claim.loop.id):
                     latest[index] = None
+
+    def _prior(self, old: Hashable, new: Hashable, view: Sighting) -> ViewPrior | None:
+        """The roll that the map's edges predict. Their translation is what a loop is there to correct."""
+        expected = self._graph.motion(old, new) if old in self._graph and old in self._detector else None
+        if expected is None or not is_usable(expected.covariance):
+            return None
+        return ViewPrior.from_pose(expected.pose, self._detector.camera_of(old), view.camera)
 
     def _present(self, claim: Claim) -> bool:
         return claim.loop.id in self._graph
