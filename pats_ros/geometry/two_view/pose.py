@@ -35,7 +35,10 @@ class Evidence:
     metric_inliers: int = 0
     """Inliers whose measured depth agrees too."""
     support: int = 0
-    """Separate places with an inlier: cells of 8 VGA pixels, in the image that has fewer. Alike for all presets."""
+    """Separate places with an inlier: cells of 8 VGA pixels, in the image that has fewer. Alike for all presets.
+
+    Below 320x240 it is scaled up, to twice the count at 160x120.
+    """
     spread: float = 0.0
     """The share of the image's area that has inliers, from 0 to 1, in the image where it is larger."""
     parallax: float = 0.0

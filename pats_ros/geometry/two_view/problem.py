@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats, Indices, Mask
-from pats_ros.geometry.cameras.camera import Camera
+from pats_ros.geometry.cameras.camera import VGA_AREA, Camera
 from pats_ros.geometry.cameras.depth import DepthSource
 from pats_ros.geometry.checks.pictures import Picture
 from pats_ros.geometry.two_view import covariance, metric, monocular, residuals
@@ -49,6 +49,12 @@ class Problem:
         """(2, N) each match's cell among `AREAS` squared."""
         cell = (self.shares * AREAS).astype(np.intp)
         return cell[..., 1] * AREAS + cell[..., 0]
+
+    @cached_property
+    def _smallness(self) -> float:
+        """From 1 to 2. An image below 320x240 has fewer places, and those that match by chance go with its side."""
+        area = min(each.width * each.height / each.vga_pixel**2 for each in self.cameras)
+        return float(np.clip(VGA_AREA / area, 1, 4) ** 0.5)
 
     def tally(self, which: Mask, view: int = 0) -> Indices:
         """How many of these matches each cell of one image holds."""
@@ -94,7 +100,7 @@ class Problem:
             matches=self.count,
             inliers=len(inliers),
             metric_inliers=solution.metric_inliers,
-            support=inliers.support(),
+            support=round(inliers.support() * self._smallness),
             spread=max(int(np.count_nonzero(self.tally(which, view))) for view in (0, 1)) / AREAS**2,
             parallax=float(np.degrees(np.median(residuals.parallax(solution.pose, inliers)))),
             residual=float(np.sqrt(np.mean(errors[which] ** 2))),

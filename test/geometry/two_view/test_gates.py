@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pats_ros import InputError, estimate_pose
+from pats_ros import Camera, InputError, estimate_pose
 from pats_ros.geometry import Evidence, Gates, Status
 from support.two_views import PINHOLE, observe
 
@@ -37,3 +37,10 @@ def test_many_inliers_in_few_places_are_little_support():
 def test_a_threshold_that_means_nothing_is_refused(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         Gates(**bad)
+
+
+@pytest.mark.parametrize(("width", "accepted"), [(160, True), (320, False)])
+def test_a_tiny_image_needs_fewer_places_since_it_has_fewer(width, accepted):
+    camera = Camera.pinhole(0.8 * width, 0.8 * width, width / 2, width * 3 / 8, width, width * 3 // 4)
+    result = estimate_pose(observe(camera0=camera, count=140, noise=0.05, outliers=0), camera)
+    assert result.accepted == accepted and result.evidence.inliers > 130
