@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 
@@ -33,6 +34,7 @@ from pats_ros.matching.prior import ViewPrior
 from pats_ros.matching.search import Search, track
 from pats_ros.matching.search.alignment import Alignment
 from pats_ros.matching.search.effort import Effort
+from pats_ros.matching.search.past_parts import past_parts
 from pats_ros.matching.steps import Output, in_given_pixels
 from pats_ros.matching.storage import SHIPPED, load_network
 
@@ -134,10 +136,12 @@ class Matcher:
             raise InputError(f"time_limit must be 0 or more seconds, or None, not {time_limit!r}")
         effort = Effort(time_limit)
         first, second = self._prepared(image0, mask0, "mask0"), self._prepared(image1, mask1, "mask1")
-        if not isinstance(prior, Matches):
-            return self._search(first, second, effort, prior)
-        tracked = self.track(first, second, prior)
-        return self._search(first, second, effort) if tracked is None else tracked
+        if isinstance(prior, Matches) and (tracked := self.track(first, second, prior)) is not None:
+            return tracked
+        search = partial(self._search, effort=effort, prior=None if isinstance(prior, Matches) else prior)
+        matches = search(first, second)
+        # A second search must encode both images again, which no time limit allows for.
+        return past_parts(matches, first, second, search) if self.budget.adaptive and time_limit is None else matches
 
     def track(self, image0: Image | Encoded, image1: Image | Encoded, prior: Matches) -> Matches | None:
         """Match quickly by starting from `prior`, or return None if the images have changed too much for that.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pats_ros.geometry.arrays import Floats, Mask
+from pats_ros.geometry.cameras.camera import VGA_AREA
 from pats_ros.geometry.checks.pictures import NEARLY_ALL, Likeness, Picture, Sketch, compare, sketch_of
 from pats_ros.geometry.two_view.gates import FEWEST_PLACES, Gates
 from pats_ros.geometry.two_view.rays import PLACE
@@ -50,6 +51,11 @@ class Flow:
     size: Floats
     """Those two in VGA pixels."""
 
+    @classmethod
+    def of(cls, pictures: tuple[Picture, Picture], pixels: Floats, size: NDArray[np.integer]) -> Flow:
+        """From (2, N, 2) pixels of images with this width and height."""
+        return cls(pictures, (pixels + 0.5).clip(0, size - 0.5) / size, size * (VGA_AREA / size.prod()) ** 0.5)
+
     @cached_property
     def sketches(self) -> tuple[Sketch, Sketch]:
         """Of both pictures."""
@@ -82,6 +88,14 @@ class Flow:
             pieces.append(Piece(members, around, step, self.agreement(members)))
             rest = rest & ~around
         return sorted(pieces, key=lambda each: each.step), rest
+
+    def crowd(self, least: float) -> Mask | None:
+        """The members of the clearest piece, if it holds `least` of the matches. Most pairs are ruled out at once."""
+        cells = ((self._points[1] - self._points[0]) / NEAR).round()
+        if np.unique(cells, return_counts=True)[1].max() < least * len(cells):
+            return None
+        found = self._clearest(np.ones(len(cells), bool))
+        return found[0] if found and found[0].mean() >= least else None
 
     def _clearest(self, among: Mask) -> tuple[Mask, Mask] | None:
         """The `members` and `around` of the piece that stands out most."""
