@@ -7,9 +7,11 @@ import cv2
 import numpy as np
 import pytest
 
+from pats_ros.geometry import pose_error
 from pats_ros.sensors.frame import Frame
 from pats_ros.tracking import search
 from pats_ros.tracking.fix import Fix
+from pats_ros.tracking.images import flow
 from pats_ros.tracking.images.image import TrackedImage
 from pats_ros.tracking.landmarks import Observations
 from pats_ros.tracking.local_map import LocalMap
@@ -116,3 +118,42 @@ def test_lost_landmarks_are_found_again_under_their_ids():
     locator = Locator(local_map, image, moved, lambda _: Velocity())
     fix = locator.with_lost_landmarks(locator.fix(seen[np.arange(0, len(seen), 4)], moved))
     assert np.isin(seen.slots, fix.seen.slots).mean() > 0.7
+
+
+def test_a_patch_that_is_found_far_from_where_the_flow_put_it_is_not_believed():
+    (local_map, _), rough = started(), np.array([3.4, 0])
+    seen = local_map.keyframes[0].seen
+    off = np.arange(len(seen)) % 4 == 0
+    locator = Locator(local_map, tracked(shot()[0], id=1), HERE, lambda _: Velocity())
+    fix = locator.from_pixels(seen.slots, seen.pixels + off[:, None] * rough, seen)
+    assert (
+        np.isin(seen.slots[off], fix.seen.slots).mean() < 0.1 < 0.9 < np.isin(seen.slots[~off], fix.seen.slots).mean()
+    )
+
+
+def test_of_two_landmarks_at_one_place_the_older_stays():
+    local_map, first = started()
+    old = local_map.keyframes[0].seen
+    local_map.add(tracked(*shot(), 1), Fix(HERE, 1e-6 * np.eye(6), Observations.none(first)))
+    young, locator = local_map.keyframes[1].seen, Locator(local_map, tracked(*shot(), 2), HERE, lambda _: Velocity())
+    fix = locator.with_lost_landmarks(locator.fix(young, HERE))
+    assert np.isin(fix.seen.slots, old.slots).mean() > 0.8
+
+
+def test_flow_follows_through_a_change_of_exposure():
+    (local_map, first), darker = started(), tracked((0.4 * np.roll(shot()[0], 6, 1)).astype(np.uint8), id=1)
+    pixels = local_map.keyframes[0].seen.pixels
+    assert np.mean(np.abs(flow.follow(first, darker, pixels, pixels) - pixels - (6, 0)).max(1) < 1) > 0.9
+
+
+def test_a_fixs_covariance_holds_errors_that_neighbouring_points_share():
+    (local_map, first), rng, distances = started(), np.random.default_rng(0), []
+    seen = local_map.keyframes[0].seen
+    for _ in range(30):
+        shared = rng.normal(0, 0.25, (12, 9, 2))[tuple((seen.pixels // 40).astype(int).T)]
+        fix = Locator(local_map, first, HERE, lambda _: Velocity()).fix(
+            Observations.alike(first, seen.slots, seen.pixels + shared, 0.25), HERE
+        )
+        step = pose_error(fix.pose, HERE)
+        distances.append(step @ np.linalg.solve(fix.covariance, step))
+    assert 2 < np.mean(distances) < 8

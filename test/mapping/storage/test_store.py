@@ -192,6 +192,15 @@ def test_a_commit_that_was_cut_short_is_undone(room, writable):
     assert writable or room.read_bytes() == torn
 
 
+def test_the_journal_of_a_deleted_map_does_not_spoil_a_new_one_of_its_name(room, tmp_path):
+    old = shutil.copy(room, tmp_path / "old.map")
+    subprocess.run([sys.executable, "-c", KILLED_IN_A_COMMIT, old], check=True)
+    old.unlink()
+    source = Store(room)
+    source.write_copy(old, [source.map[2]], [])
+    assert list(Store(old, writable=True).map.keyframes) == [2]
+
+
 def foreign(path):
     path.unlink()
     sqlite3.connect(path, isolation_level=None).execute("CREATE TABLE keyframes (x)")
