@@ -151,7 +151,7 @@
     # inlier_threshold: 1.5
 
     # Gate: the fewest cells of 8 px with an inlier.
-    # min_support: 170
+    # min_support: 130
 
     # Gate: the smallest fraction of the matches that are inliers.
     # min_inlier_ratio: 0.3
@@ -163,7 +163,7 @@
     # min_confidence: 0.38
 
     # Gate: the largest standard deviation of the rotation or the direction, in degrees.
-    # max_uncertainty: 6.0
+    # max_uncertainty: 12.0
 
     # Gate: for matches that moved as one piece, the least fraction of the view that agrees. 0 for no check.
     # min_agreement: 0.55

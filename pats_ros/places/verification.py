@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from pats_ros.matching.matcher import Encoded
 
 _FAILURES = 3
-_NEARLY = 0.7  # Of `min_support`. Unrelated pairs stay below it.
-_AMPLE_SUPPORT, _DIM_CONFIDENCE = 2, 0.85  # Times the gates'.
+_NEARLY = 0.9  # Of `min_support`. Unrelated pairs stay below it.
+_AMPLE_SUPPORT, _DIM_CONFIDENCE = 2.6, 0.85  # Times the gates'.
 _RIVAL = 0.5  # Of a narrow pass's score.
 _OUTDONE = 0.6  # Of the support of a pair that surely overlaps.
 

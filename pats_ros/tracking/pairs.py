@@ -60,7 +60,8 @@ def _known_part(motion: Motion, metric: bool, turned: bool, gates: Gates) -> tup
         direction, shrink = motion.pose[:3, 3] / length, np.repeat([1 / length, 1.0], 3)
         pose, covariance = rigid(motion.pose[:3, :3], direction), motion.covariance * np.outer(shrink, shrink)
         covariance[:3, :3] += UNOBSERVED * np.outer(direction, direction)
-        if uncertainty(PoseKind.DIRECTION_ONLY, pose, covariance) <= gates.max_uncertainty:
+        # The gate is meant for a lone pair, whose standard deviation is about twice its usual error.
+        if 2 * uncertainty(PoseKind.DIRECTION_ONLY, pose, covariance) <= gates.max_uncertainty:
             return PoseKind.DIRECTION_ONLY, pose, covariance
     covariance = UNOBSERVED * np.diag([1.0, 1, 1, 0, 0, 0])
     covariance[3:, 3:] = motion.covariance[3:, 3:]

@@ -15,7 +15,7 @@ from pats_ros.matching.matches import Matches
 from pats_ros.sensors.frame import Frame
 
 _GRID = np.mgrid[0.025:0.975:20j, 0.025:0.975:20j].reshape(2, -1).T
-_FADED, _SLIPPING, _NEAR_GATE = 0.5, 0.85, 1.3
+_FADED, _SLIPPING, _NEAR_GATE = 0.5, 0.85, 1.7
 _LEAST_CONTRAST = 2.0  # Grey levels, in a thumbnail.
 
 

@@ -12,11 +12,14 @@ import numpy as np
 
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.conventions import pose_error
+from pats_ros.geometry.two_view.gates import Gates
 from pats_ros.geometry.two_view.pose import UNOBSERVED, PoseKind
+from pats_ros.geometry.two_view.rays import Rays
 from pats_ros.geometry.two_view.refinement import Fit, across
 
 NOISE_GAIN = 2.7
 _OUTLIER_POWER = 1.3  # Where many matches are wrong, some of those pass for inliers and bend the pose.
+_USUAL_REGIONS = 22.0  # Times their confidence and the share of inliers, in the pairs that the gain fits.
 NOISE_FLOOR = 0.1  # VGA pixels.
 _ROTATION_FLOOR = np.radians(0.18)
 _ROTATION_SHARE = 0.006  # Of the angle turned, as from an error in the focal length.
@@ -44,10 +47,14 @@ def of_rotation(fit: Fit) -> Floats:
     return covariance
 
 
-def of_direction(fit: Fit, rivals: list[Floats]) -> Floats:
-    """For a unit translation. It reaches as far as any other pose that the matches do not rule out."""
+def of_direction(fit: Fit, rivals: list[Floats], inliers: Rays) -> Floats:
+    """For a unit translation. It reaches as far as any other pose that the matches do not rule out.
+
+    Without depth, a pose absorbs the shared error of a few doubtful regions whole, and their residuals show none of it.
+    """
     free, direction = free_directions(fit.pose), fit.pose[:3, 3]
-    covariance = free @ _inverted(free.T @ _information(fit) @ free) @ free.T
+    trust = inliers.regions() * max(inliers.confidence.mean(), Gates.min_confidence) * fit.share / _USUAL_REGIONS
+    covariance = free @ _inverted(free.T @ _information(fit) @ free * trust**2) @ free.T
     for rival in rivals:
         covariance += np.outer(step := pose_error(fit.pose, rival), step)
     covariance[TRANSLATION] += _DIRECTION_FLOOR**2 * np.eye(3) + UNOBSERVED * np.outer(direction, direction)

@@ -92,7 +92,7 @@ def _direction(ranked: list[Floats], matches: Rays, threshold: float) -> Solutio
     ]
     furthest = max((_apart(fit.pose, pose) for pose in rivals), default=0.0)
     return Solution(
-        PoseKind.DIRECTION_ONLY, fit.pose, covariance.of_direction(fit, rivals), float(np.degrees(furthest))
+        PoseKind.DIRECTION_ONLY, fit.pose, covariance.of_direction(fit, rivals, near), float(np.degrees(furthest))
     )
 
 

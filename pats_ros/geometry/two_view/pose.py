@@ -37,7 +37,7 @@ class Evidence:
     support: int = 0
     """Separate places with an inlier: cells of 8 VGA pixels, in the image that has fewer. Alike for all presets.
 
-    Below 320x240 it is scaled up, to twice the count at 160x120.
+    Below 320x240 it is scaled up, by half at most.
     """
     spread: float = 0.0
     """The share of the image's area that has inliers, from 0 to 1, in the image where it is larger."""

@@ -25,6 +25,7 @@ AREAS = 12
 
 _CONVINCING = 0.6  # A metric pose that explains this share of the matches needs no second opinion.
 _MOST = 0.8  # Otherwise it must explain this share of what a pose without depth does.
+_MOST_SMALLNESS = 1.5  # At 160x120, unrelated pairs reach over half of `min_support`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +53,9 @@ class Problem:
 
     @cached_property
     def _smallness(self) -> float:
-        """From 1 to 2. An image below 320x240 has fewer places, and those that match by chance go with its side."""
+        """From 1. An image below 320x240 has fewer places, and those that match by chance go with its side."""
         area = min(each.width * each.height / each.vga_pixel**2 for each in self.cameras)
-        return float(np.clip(VGA_AREA / area, 1, 4) ** 0.5)
+        return float(np.clip((VGA_AREA / area) ** 0.5, 1, _MOST_SMALLNESS))
 
     def tally(self, which: Mask, view: int = 0) -> Indices:
         """How many of these matches each cell of one image holds."""

@@ -73,6 +73,10 @@ class Rays:
         """How many separate places have a match, in the image that has fewer."""
         return min(len(set(cells)) for cells in self.cells(PLACE).tolist())
 
+    def regions(self) -> int:
+        """How many regions have a match, in the image that has more."""
+        return max(len(set(cells)) for cells in self.cells(REGION).tolist())
+
     def weights(self) -> Floats:
         """(N,) how much of an independent measurement each match is. A crowded region counts as a few."""
         crowds = [np.bincount(cells)[cells] for cells in self.cells(REGION)]

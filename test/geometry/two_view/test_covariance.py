@@ -49,7 +49,7 @@ def test_errors_stay_inside_their_bound_and_fill_a_good_part_of_it(kind, motion,
 def test_the_skew_of_a_rolling_shutter_stays_inside_a_metric_poses_bound(seed):
     rng, motion = np.random.default_rng(seed), pose((4, -10, 2), (0.05, 0, 0.02))
     matches = observe(motion, outliers=0.05, seed=seed)
-    # The camera turns by up to a degree about each axis while its rows are read, and the stamp is that of the first row.
+    # The camera turns by up to a degree about each axis while its rows are read. The stamp is the first row's.
     rate = np.radians(1) * rng.uniform(-1, 1, 3)
     rays, rows = PINHOLE.unproject(matches.points1), matches.points1[:, 1] / PINHOLE.height
     matches.points1[:] = PINHOLE.project(Rotation.from_rotvec(rows[:, None] * rate).apply(rays))

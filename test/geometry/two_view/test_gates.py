@@ -42,5 +42,5 @@ def test_a_threshold_that_means_nothing_is_refused(bad):
 @pytest.mark.parametrize(("width", "accepted"), [(160, True), (320, False)])
 def test_a_tiny_image_needs_fewer_places_since_it_has_fewer(width, accepted):
     camera = Camera.pinhole(0.8 * width, 0.8 * width, width / 2, width * 3 / 8, width, width * 3 // 4)
-    result = estimate_pose(observe(camera0=camera, count=140, noise=0.05, outliers=0), camera)
-    assert result.accepted == accepted and result.evidence.inliers > 130
+    result = estimate_pose(observe(camera0=camera, count=110, noise=0.05, outliers=0), camera)
+    assert result.accepted == accepted and result.evidence.inliers > 100
