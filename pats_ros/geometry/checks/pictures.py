@@ -131,6 +131,11 @@ def more_than_shading(first: Sketch, second: Sketch) -> Mask:
     return np.asarray((_covariances(detail, detail) > NOISE**2) | (np.abs(_means(first.fine - second.fine)) < NOISE))
 
 
+def in_middle(cells: Mask) -> float:
+    """Their fraction of the middle quarter of the view."""
+    return float(cells[tuple(slice(side // 4, side - side // 4) for side in cells.shape)].mean())
+
+
 def slopes(plane: Plane) -> tuple[Plane, Plane]:
     """Along x and along y, for each pixel."""
     return cv2.Sobel(plane, -1, 1, 0, ksize=1, scale=0.5), cv2.Sobel(plane, -1, 0, 1, ksize=1, scale=0.5)

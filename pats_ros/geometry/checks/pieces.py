@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pats_ros.geometry.arrays import Floats, Mask
 from pats_ros.geometry.cameras.camera import VGA_AREA
-from pats_ros.geometry.checks.pictures import NEARLY_ALL, Likeness, Picture, Sketch, compare, sketch_of
+from pats_ros.geometry.checks.pictures import NEARLY_ALL, Likeness, Picture, Sketch, compare, in_middle, sketch_of
 from pats_ros.geometry.two_view.gates import FEWEST_PLACES, Gates
 from pats_ros.geometry.two_view.rays import PLACE
 from pats_ros.geometry.two_view.solvers import SAMPLE
@@ -127,8 +127,8 @@ class Flow:
         agreeing = likeness.same if exact else likeness.alike
         telling, against = agreeing & (likeness.substantial | ~exact), likeness.textured & ~agreeing
         # A lens barrel may cover most of the view, but not its middle.
-        if (middle := against[tuple(slice(side // 4, side - side // 4) for side in against.shape)].mean()) > NEARLY_ALL:
-            return float(1 - middle)
+        if (middle := in_middle(against)) > NEARLY_ALL:
+            return 1 - middle
         least = max(near * _LEAST_TEXTURED * likeness.shared.sum(), 1)
         return float(min(telling.sum() / max(telling.sum() + against.sum(), least / 2), agreeing.sum() / least))
 

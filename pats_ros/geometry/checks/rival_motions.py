@@ -38,9 +38,14 @@ def scene_pose(problem: Problem, guess: Floats | None) -> RelativePose:
     flow = Flow(problem.pictures, problem.shares, np.divide(first.size, first.vga_pixel))
     pieces, rest = flow.pieces()
     for piece in pieces:
-        if piece.agreement >= least:
-            stands = piece.step < LOOSE and (result := problem.pose(piece.around, guess)).accepted
-            return _tested(problem, flow, result if stands else problem.pose(guess=guess), piece.around)
+        if piece.agreement < least:
+            continue
+        if piece.step >= LOOSE:
+            return _tested(problem, flow, problem.pose(guess=guess), piece.around)
+        if (result := problem.pose(piece.around, guess)).accepted:
+            return _tested(problem, flow, result, piece.around)
+        # The pictures show a standing camera, so a pose from the other matches must outdo that.
+        return _tested(problem, flow, problem.pose(guess=guess), ~piece.around)
     result = _without(problem, pieces, rest, guess)
     if (~rest).sum() > rest.sum() / 2 and problem.gates.unrelated(result.evidence):
         return result.refused(*_fixed(problem, pieces[0].agreement))

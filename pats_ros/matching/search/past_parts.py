@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from pats_ros.geometry.checks.pictures import in_middle
 from pats_ros.geometry.checks.pieces import Flow
 from pats_ros.geometry.two_view.gates import Gates
 from pats_ros.matching.encoded import Encoded
@@ -32,6 +33,9 @@ def past_parts(
     views = flow, Flow.of((second.image, first.image), points[::-1], size)
     same, held = zip(*((each.likeness(members).same, each.cells(members)) for each in views), strict=True)
     if same[0][held[0]].mean() < 0.5:  # Dirt or dots, which cells cannot hide.
+        return matches
+    # A part at the edge only narrows the view. One in the middle hides true partners, whose copies then match instead.
+    if in_middle(same[0] | held[0]) > 0.5:
         return matches
     again = search(*(_without(each, a | b) for each, a, b in zip((first, second), same, held, strict=True)))
     if not len(again):

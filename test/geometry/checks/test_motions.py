@@ -239,3 +239,11 @@ def test_a_scene_that_is_seen_through_a_pattern_gives_no_pose_without_a_mask():
     points = np.where(np.arange(len(POINTS))[:, None] % 4, moved_points(**place), POINTS)
     result = estimate_pose(pictured(*through("mud", HERE, view(**place)[0]), points), CAMERA)
     assert result.status == Status.FIXED_TO_CAMERA and errors(result.candidate, room.pose(**place)).direction < 2
+
+
+def test_a_passer_by_with_nearly_all_the_matches_does_not_move_a_camera_that_the_images_show_standing():
+    images = passing(HERE, 0.2, [0.1, 0.2], np.random.default_rng(0))
+    crowd = np.random.default_rng(0).uniform((48, 0), (144, 359), (2500, 2))
+    clear = POINTS[(POINTS[:, 0] < 48) | (POINTS[:, 0] > 192)]
+    result = estimate_pose(pictured(*images, np.r_[crowd + np.array([48, 0]), clear], np.r_[crowd, clear]), CAMERA)
+    assert result.status == Status.TWO_MOTIONS

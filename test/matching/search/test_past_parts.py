@@ -19,9 +19,9 @@ def matcher():
     return Matcher("fast", threads=1)
 
 
-def with_deck(*places):
+def with_deck(*places, shape=DECK):
     part = panels(SIZE, np.random.default_rng(0))
-    return [np.where(DECK, part, view(**place)[0]).astype(np.uint8) for place in places]
+    return [np.where(shape, part, view(**place)[0]).astype(np.uint8) for place in places]
 
 
 def on_deck(matches):
@@ -48,3 +48,9 @@ def test_a_deck_in_two_places_keeps_its_matches_for_the_checks(matcher):
 
 def test_a_standing_camera_is_searched_once(matcher):
     assert searches(matcher.match(*with_deck(HERE, HERE))) == 1
+
+
+def test_a_part_that_hides_the_middle_of_the_view_is_not_searched_past(matcher):
+    lorry = np.broadcast_to(np.abs(np.linspace(-1, 1, SIZE[0])) < 0.45, DECK.shape)
+    images = with_deck(HERE, THERE, shape=lorry)
+    assert searches(matcher.match(*images)) == searches(matcher.match(*images, time_limit=1e3))
