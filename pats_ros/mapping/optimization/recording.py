@@ -17,7 +17,7 @@ from pats_ros.sensors.frame import View
 from pats_ros.tracking.estimate import Estimate
 from pats_ros.tracking.solvers.adjustment import Measurements
 
-_SHARED_ERRORS = 2.0  # A depth's standard deviation is widened so much, since an image's depths err together.
+_SHARED_ERRORS = 4.0  # A depth's standard deviation is widened so much, since an image's depths err together.
 
 
 @dataclass(frozen=True, eq=False)
