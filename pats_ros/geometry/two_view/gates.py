@@ -54,7 +54,7 @@ class Gates:
         ratio = evidence.inliers / max(evidence.matches, 1)
         checks = (
             (Status.TOO_FEW_INLIERS, "too few inliers: their support", evidence.support, "min_support"),
-            (Status.LOW_INLIER_RATIO, "the share of inliers", ratio, "min_inlier_ratio"),
+            (Status.LOW_INLIER_RATIO, "the fraction of inliers", ratio, "min_inlier_ratio"),
             (Status.LOW_SPREAD, "the inliers' spread", evidence.spread, "min_spread"),
             (Status.LOW_CONFIDENCE, "the inliers' confidence", evidence.confidence, "min_confidence"),
         )
