@@ -76,6 +76,8 @@ def open_sources(
     if labelled := [pair for scene in views for pair in scene]:
         kinds.append(([ViewSource(part) for part in hold_out(labelled, "overlapping pairs of photographs")], _VIEWS))
     if not kinds:
-        raise InputError("there is nothing to train on: give --photos, --views, --rgbd, --megadepth or --scannet")
+        raise InputError(
+            "there is nothing to train on: give --photos, --views, --video, --rgbd, --megadepth or --scannet"
+        )
     training, validation = (Mixture([(parts[index], weight) for parts, weight in kinds]) for index in (0, 1))
     return training, validation

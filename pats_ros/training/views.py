@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from pathlib import Path
@@ -18,6 +19,7 @@ from pats_ros.errors import InputError
 from pats_ros.files import atomic_file
 from pats_ros.matching.additions.slants import turn
 from pats_ros.matching.matcher import Matcher
+from pats_ros.training.footage import spaced
 from pats_ros.training.lighting import photograph
 from pats_ros.training.pairs import MOST_ZOOM, TrainingPair
 from pats_ros.training.photos import list_photos, read_grey
@@ -26,7 +28,9 @@ from pats_ros.training.rendering import Array
 VERSION = 1
 _GAPS = (1, 3)
 """How far apart in the folder the photographs of a pair are."""
-_LONGEST = 800
+_VIDEO_GAPS = (2, 5)
+"""The same among a video's chosen frames, which are closer."""
+_LONGEST, _LONGEST_FRAME = 800, 640
 _STRIDE = 4
 """Pixels between the labels."""
 _LEAST_INLIERS, _LEAST_SHARE = 2000, 0.6
@@ -35,8 +39,11 @@ _NEIGHBOURS = 20
 
 @lru_cache(maxsize=500)
 def _photo(path: Path) -> Array:
-    photo = read_grey(path)
-    factor = _LONGEST / max(photo.shape)
+    return _within(read_grey(path), _LONGEST)
+
+
+def _within(photo: Array, longest: int) -> Array:
+    factor = longest / max(photo.shape)
     return photo if factor >= 1 else cv2.resize(photo, None, fx=factor, fy=factor, interpolation=cv2.INTER_AREA)
 
 
@@ -89,20 +96,44 @@ class LabelledPair:
 
 def read_views(scene: Path, store: Path) -> list[LabelledPair]:
     """The pairs of `scene`'s photographs that overlap. Each is labelled once, and the labels are kept in `store`."""
-    paths, pairs = list_photos(scene), []
+    if not (pairs := _labelled(list_photos(scene), _GAPS, store, scene.name)):
+        raise InputError(f"{scene}: no two photographs that follow each other by name could be matched")
+    return pairs
+
+
+def read_video(video: Path, frames: Iterable[Array], store: Path) -> list[LabelledPair]:
+    """As `read_views`, for the grey `frames` of a `video`. Those that are chosen are kept in `store` too."""
+    paths = [_stored(_within(frame, _LONGEST_FRAME), store) for frame in spaced(frames)]
+    if not (pairs := _labelled(paths, _VIDEO_GAPS, store, video.name)):
+        raise InputError(f"{video}: the camera hardly moves, or no two frames could be matched")
+    return pairs
+
+
+def _stored(frame: Array, store: Path) -> Path:
+    path = store / f"{_digest(frame)}.png"
+    if not path.exists():
+        store.mkdir(parents=True, exist_ok=True)
+        with atomic_file(path) as draft:
+            draft.write_bytes(cv2.imencode(".png", frame)[1].tobytes())
+    return path
+
+
+def _digest(*images: Array) -> str:
+    return hashlib.sha256(b"".join(image.tobytes() for image in images)).hexdigest()[:24]
+
+
+def _labelled(paths: list[Path], gaps: tuple[int, ...], store: Path, name: str) -> list[LabelledPair]:
+    pairs = []
     store.mkdir(parents=True, exist_ok=True)
-    every = [both for gap in _GAPS for both in zip(paths, paths[gap:], strict=False)]
-    for first, second in tqdm(every, desc=f"labelling {scene.name}", disable=None, leave=False):
+    every = [both for gap in gaps for both in zip(paths, paths[gap:], strict=False)]
+    for first, second in tqdm(every, desc=f"labelling {name}", disable=None, leave=False):
         images = _photo(first), _photo(second)
-        digest = hashlib.sha256(b"".join(image.tobytes() for image in images)).hexdigest()[:24]
-        path = store / f"{digest}.v{VERSION}.npy"
+        path = store / f"{_digest(*images)}.v{VERSION}.npy"
         if not path.exists():
             with atomic_file(path) as draft, draft.open("wb") as file:
                 np.save(file, label(*images))
         if np.isfinite(np.load(path)).any():
             pairs.append(LabelledPair(first, second, path))
-    if not pairs:
-        raise InputError(f"{scene}: no two photographs that follow each other by name could be matched")
     return pairs
 
 
