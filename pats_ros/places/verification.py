@@ -50,9 +50,8 @@ class Loop:
 
 def second_chance(pose: RelativePose, gates: Gates) -> Gates | None:
     """Other gates, for a pair that lacks only a little confidence and has ample support, as between day and night."""
-    lenient = replace(
-        gates, min_support=_AMPLE_SUPPORT * gates.min_support, min_confidence=_DIM_CONFIDENCE * gates.min_confidence
-    )
+    ample = round(_AMPLE_SUPPORT * gates.min_support)
+    lenient = replace(gates, min_support=ample, min_confidence=_DIM_CONFIDENCE * gates.min_confidence)
     return lenient if pose.status == Status.LOW_CONFIDENCE and not lenient.unrelated(pose.evidence) else None
 
 
