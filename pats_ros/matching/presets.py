@@ -134,7 +134,7 @@ class Budget:
 
 
 _GLANCE, _FIRST, _FULL = Poll((0, 2), 360, 448), Poll((0, 2), 500, 768), Poll((0, 1, 2, 3, 4), 1000, 2048)
-_FAST = Budget(448, _GLANCE, _GLANCE, (10, 10), False, 224, 1000, 0.2, 4, 0, 0.1)
+_FAST = Budget(448, _GLANCE, _GLANCE, (10, 10), False, 224, 1000, 0.2, 8, 0, 0.1)
 _ACCURATE = Budget(640, _FIRST, _FULL, (48, 56, 56), True, 1150, 3000, 0.2, 8, 4, 0.2)
 _DENSE = Budget(640, _FIRST, _FULL, (100, 100, 100, 100), True, None, None, 0.1, 8, 4, 0.05)
 PRESETS = {
