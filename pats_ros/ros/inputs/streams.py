@@ -143,7 +143,7 @@ class Streams:
             return
         if len(names) < len(self._names) and self._images["image0"].published:
             lost = self._images[self._names[-1]].topic
-            self._health.warn("scale", f"no messages on {lost}: going on without a metric scale")
+            self._health.warn(f"scale {lost}", f"no messages on {lost}: going on without a metric scale")
         self._names = names
         self._first_epoch += self._pairer.jumps + 1
         self._pairer = self._new_pairer()
