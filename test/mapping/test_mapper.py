@@ -186,3 +186,9 @@ def test_gravity_levels_a_young_map_whose_first_guess_was_tilted():
         placed = robot.settle()
     assert placed.pose[:3, :3] @ up == pytest.approx((0, 0, 1), abs=1e-3)
     assert np.abs([each.pose[2, 3] for each in robot.map.keyframes.values()]).max() < 0.01
+
+
+def test_a_loop_whose_matches_contradict_proven_depth_is_not_published(room, monkeypatch):
+    monkeypatch.setattr("pats_ros.geometry.two_view.metric.solve", lambda *_: "the depth does not agree")
+    robot = Robot(room, update=False)
+    assert robot.visit(3.3, 4.3, 5.3) is None and not robot.loops and robot.mapper.counts["no scale"]

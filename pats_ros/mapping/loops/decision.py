@@ -119,6 +119,11 @@ class LoopJudge:
             return None
         return ViewPrior.from_pose(expected.pose, self._detector.camera_of(old), view.camera)
 
+    def _lost_its_scale(self, claim: Claim) -> bool:
+        """Whether the matches do not fit depth that tracking has proven. A rolling shutter then bends the direction."""
+        tracked = all(self._graph[key].origin == Origin.METRIC for key in (claim.new, claim.loop.id))
+        return tracked and not claim.motion.metric and bool(claim.loop.pose.reason)
+
     def _present(self, claim: Claim) -> bool:
         return claim.loop.id in self._graph
 
@@ -168,6 +173,9 @@ class LoopJudge:
     ) -> Steps[Claim | None]:
         """The one place that fits and that the odometry allows. Other places that look as good are matched too."""
         first = self._claim(question, view, loop)
+        if first is not None and self._lost_its_scale(first):
+            self._counts["no scale"] += 1
+            return None
         if first is None or first.verdict == Verdict.AGREES:
             return first
         claims, tried = [first], [loop.id]
