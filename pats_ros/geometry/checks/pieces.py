@@ -74,10 +74,10 @@ class Flow:
         """Of the pictures, aligned by these matches."""
         return compare(*self.sketches, self.shares[:, which])
 
-    def cells(self, which: Mask) -> Mask:
-        """Those of the first sketch that hold one of these matches."""
+    def cells(self, which: Mask, view: int = 0) -> Mask:
+        """Those of one sketch that hold one of these matches."""
         cells = np.zeros_like(self.sketches[0].usable)
-        cells[tuple((self.shares[0, which, ::-1] * cells.shape).astype(np.intp).T)] = True
+        cells[tuple((self.shares[view, which, ::-1] * cells.shape).astype(np.intp).T)] = True
         return cells
 
     def pieces(self) -> tuple[list[Piece], Mask]:

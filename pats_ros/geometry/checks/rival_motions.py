@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats, Mask
-from pats_ros.geometry.checks.pictures import SAME, compare, more_than_shading
+from pats_ros.geometry.checks.pictures import SAME, Likeness, compare, more_than_shading
 from pats_ros.geometry.checks.pieces import LOOSE, NEAR, TIGHT, Flow, Piece
 from pats_ros.geometry.checks.repetition import common_plane
 from pats_ros.geometry.checks.rims import grown
@@ -37,8 +37,10 @@ def scene_pose(problem: Problem, guess: Floats | None) -> RelativePose:
         return _unrivalled(problem, problem.pose(guess=guess))
     flow = Flow(problem.pictures, problem.shares, np.divide(first.size, first.vga_pixel))
     pieces, rest = flow.pieces()
+    refuted = sum(each.members.sum() for each in pieces if each.agreement < least)
     for piece in pieces:
-        if piece.agreement < least:
+        # Of the many shifts that fit a mesh, one agrees by chance. So a piece that moved must outnumber the refuted.
+        if piece.agreement < least or (piece.step >= LOOSE and piece.members.sum() < refuted):
             continue
         if piece.step >= LOOSE:
             return _tested(problem, flow, problem.pose(guess=guess), piece.around)
@@ -70,8 +72,8 @@ def _tested(problem: Problem, flow: Flow, result: RelativePose, moving: Mask) ->
         return result.refused(*_fixed(problem, agreement))
     inliers = inliers & moving if (inliers & moving).any() else inliers
     fixed, moved = compare(*flow.sketches), flow.likeness(inliers)
-    matched, far = flow.cells(inliers), flow.cells(inliers & (flow.steps > NEAR)) & fixed.textured & moved.textured
-    if far.sum() > matched.sum() / 2 and np.median(fixed.fine[far]) > np.median(moved.fine[far]) / 2:
+    matched = flow.cells(inliers)
+    if _fits_in_place(flow, inliers, fixed, moved):
         reason = "dirt or a mesh may be fixed to the camera: what matched fits in place too (min_agreement)"
         return result.refused(Status.FIXED_TO_CAMERA, reason)
     better = (1 - fixed.fine < (1 - moved.fine) / 2) & (moved.fine < SAME)
@@ -81,6 +83,15 @@ def _tested(problem: Problem, flow: Flow, result: RelativePose, moving: Mask) ->
     if problem.gates.min_dominance and stayed > _NOTICEABLE and explained < stayed * _lead(problem, pose, inliers):
         return result.refused(*_two_motions(problem, explained, stayed))
     return _unrivalled(problem, result, moving)
+
+
+def _fits_in_place(flow: Flow, inliers: Mask, fixed: Likeness, moved: Likeness) -> bool:
+    """Whether what matched far away is alike in place too. A mesh shows only on some ground, so either end counts."""
+    far = inliers & (flow.steps > NEAR)
+    start, end = (flow.cells(far, view) & fixed.textured for view in (0, 1))
+    if (start := start & moved.textured).sum() <= flow.cells(inliers).sum() / 2:
+        return False
+    return any(each.any() and np.median(fixed.fine[each]) > np.median(moved.fine[start]) / 2 for each in (start, end))
 
 
 def _lead(problem: Problem, pose: Floats, inliers: Mask) -> float:

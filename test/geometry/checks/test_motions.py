@@ -247,3 +247,12 @@ def test_a_passer_by_with_nearly_all_the_matches_does_not_move_a_camera_that_the
     clear = POINTS[(POINTS[:, 0] < 48) | (POINTS[:, 0] > 192)]
     result = estimate_pose(pictured(*images, np.r_[crowd + np.array([48, 0]), clear], np.r_[crowd, clear]), CAMERA)
     assert result.status == Status.TWO_MOTIONS
+
+
+def test_a_small_piece_that_agrees_does_not_vouch_for_larger_ones_that_do_not():
+    second = np.where(X < 0.25, np.roll(HERE, -360, 1), ELSEWHERE)
+    points = POINTS - np.select([on(X > 0.75), on(X > 0.4)], [360, 150], 60) * np.array([1.0, 0])
+    matches = pictured(HERE, second, np.where(points[:, :1] > 0, points, np.nan))
+    gates = Gates(max_uncertainty=180, check_repetition=False)
+    assert estimate_pose(matches, CAMERA, gates=gates).status == Status.FIXED_TO_CAMERA
+    assert estimate_pose(matches, CAMERA, gates=replace(gates, min_agreement=0)).accepted
