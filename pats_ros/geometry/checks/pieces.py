@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -73,6 +73,11 @@ class Flow:
     def likeness(self, which: Mask) -> Likeness:
         """Of the pictures, aligned by these matches."""
         return compare(*self.sketches, self.shares[:, which])
+
+    def seen(self, which: Mask, hiding: Mask) -> Mask:
+        """The cells that these matches take to a place in the second picture, outside the `hiding` cells."""
+        first, second = self.sketches
+        return compare(first, replace(second, usable=second.usable & ~hiding), self.shares[:, which]).shared
 
     def cells(self, which: Mask, view: int = 0) -> Mask:
         """Those of one sketch that hold one of these matches."""

@@ -7,7 +7,7 @@ A motion claims that two images show one scene. The pictures test that claim, an
    If they do not, the piece is set aside, and the other matches must give the pose.
 2. A pose must explain more of the view than any rival. The rivals are the motion of its outliers and "fixed to the
    camera", which explains each cell that is the same in place. The more a pose looks like that of a passing thing,
-   the larger its lead must be.
+   the larger its lead must be. A deep scene also explains the cells that it moves out of sight.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats, Mask
-from pats_ros.geometry.checks.pictures import SAME, Likeness, compare, more_than_shading
+from pats_ros.geometry.checks.pictures import SAME, Likeness, compare, in_middle, more_than_shading
 from pats_ros.geometry.checks.pieces import LOOSE, NEAR, TIGHT, Flow, Piece
 from pats_ros.geometry.checks.repetition import common_plane
 from pats_ros.geometry.checks.rims import grown
@@ -55,9 +55,9 @@ def scene_pose(problem: Problem, guess: Floats | None) -> RelativePose:
 
 
 def _without(problem: Problem, pieces: list[Piece], rest: Mask, guess: Floats | None) -> RelativePose:
-    """The pose of the `rest`, and of the pieces that fit it. A far or flat part of the scene is a piece too."""
+    """The pose of the `rest`, if need be with the pieces that fit it. A far or flat part of the scene is one too."""
     result = problem.pose(rest, guess)
-    if not pieces or result.candidate is None or result.evidence.support < FEWEST_PLACES:
+    if not pieces or result.accepted or result.candidate is None or result.evidence.support < FEWEST_PLACES:
         return result
     errors = residuals.errors(result.candidate, problem.rays)
     fitting = [each.around for each in pieces if np.median(errors[each.members]) < TIGHT / 2]
@@ -71,39 +71,38 @@ def _tested(problem: Problem, flow: Flow, result: RelativePose, moving: Mask) ->
     if (agreement := flow.agreement(inliers)) < problem.gates.min_agreement:
         return result.refused(*_fixed(problem, agreement))
     inliers = inliers & moving if (inliers & moving).any() else inliers
-    fixed, moved = compare(*flow.sketches), flow.likeness(inliers)
-    matched = flow.cells(inliers)
-    if _fits_in_place(flow, inliers, fixed, moved):
+    fixed, moved, matched = compare(*flow.sketches), flow.likeness(inliers), flow.cells(inliers)
+    if _fits_in_place(flow, inliers & (flow.steps > NEAR), matched, fixed, moved):
         reason = "dirt or a mesh may be fixed to the camera: what matched fits in place too (min_agreement)"
         return result.refused(Status.FIXED_TO_CAMERA, reason)
     better = (1 - fixed.fine < (1 - moved.fine) / 2) & (moved.fine < SAME)
     # Cells beside a mask are the rest of a part that is known to be no scene.
     stayed = float(np.mean(fixed.same & better & more_than_shading(*flow.sketches) & ~grown(~fixed.shared, 1)))
-    explained = float(np.mean((moved.alike | matched) & ~fixed.same))
-    if problem.gates.min_dominance and stayed > _NOTICEABLE and explained < stayed * _lead(problem, pose, inliers):
-        return result.refused(*_two_motions(problem, explained, stayed))
+    if (lead := problem.gates.min_dominance) and stayed > _NOTICEABLE:
+        explained, sample = moved.alike | matched, problem.rays[inliers].sample(solvers.SAMPLE)
+        if _crosses(pose):
+            lead = np.inf
+        elif common_plane(pose, sample, problem.gates.inlier_threshold) is None:
+            lead /= 2  # A flat thing can mimic any pose, and a deep one hardly.
+            if in_middle(fixed.same) < 0.5:  # A part in the middle hides true partners, whose copies then match.
+                explained |= fixed.textured & ~fixed.alike & ~flow.seen(inliers, fixed.same)
+        if (share := float(np.mean(explained & ~fixed.same))) < stayed * lead:
+            return result.refused(*_two_motions(problem, share, stayed))
     return _unrivalled(problem, result, moving)
 
 
-def _fits_in_place(flow: Flow, inliers: Mask, fixed: Likeness, moved: Likeness) -> bool:
-    """Whether what matched far away is alike in place too. A mesh shows only on some ground, so either end counts."""
-    far = inliers & (flow.steps > NEAR)
+def _fits_in_place(flow: Flow, far: Mask, matched: Mask, fixed: Likeness, moved: Likeness) -> bool:
+    """Whether what matched `far` away is alike in place too. A mesh shows only on some ground, so either end counts."""
     start, end = (flow.cells(far, view) & fixed.textured for view in (0, 1))
-    if (start := start & moved.textured).sum() <= flow.cells(inliers).sum() / 2:
+    if (start := start & moved.textured).sum() <= matched.sum() / 2:
         return False
     return any(each.any() and np.median(fixed.fine[each]) > np.median(moved.fine[start]) / 2 for each in (start, end))
 
 
-def _lead(problem: Problem, pose: Floats, inliers: Mask) -> float:
-    """How many times as much as a standing camera a pose must explain.
-
-    A thing that crosses the view gives a standing camera a sideways move or a turn. A flat one can give it any pose.
-    """
+def _crosses(pose: Floats) -> bool:
+    """Whether it is a mere turn or a straight move sideways, as a thing that crosses a standing camera's view gives."""
     turn, (x, y, z) = np.linalg.norm(pose_error(np.eye(4), pose)[3:]), pose[:3, 3]
-    if not pose[:3, 3].any() or (turn < _STRAIGHT and np.hypot(x, y) > abs(z)):
-        return np.inf
-    flat = common_plane(pose, problem.rays[inliers].sample(solvers.SAMPLE), problem.gates.inlier_threshold) is not None
-    return problem.gates.min_dominance if flat else min(problem.gates.min_dominance, 1)
+    return bool(not pose[:3, 3].any() or (turn < _STRAIGHT and np.hypot(x, y) > abs(z)))
 
 
 def _unrivalled(problem: Problem, result: RelativePose, among: Mask | bool = True) -> RelativePose:

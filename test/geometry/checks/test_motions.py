@@ -191,10 +191,10 @@ def test_shading_that_slopes_alike_in_two_views_has_not_stayed_in_place():
 CORNER = {"z": 0.3, "x": 0.2, "yaw": 38}
 
 
-def in_the_corner(shape, shift=(0, 0)):
+def in_the_corner(shape, shift=(0, 0), place=CORNER):
     """Two views into the room's corner, past a part that has moved by `shift` between them."""
-    (first, depth), second = view(yaw=35), view(**CORNER)[0]
-    motion = np.linalg.inv(room.pose(yaw=35)) @ room.pose(**CORNER)
+    (first, depth), second = view(yaw=35), view(**place)[0]
+    motion = np.linalg.inv(room.pose(yaw=35)) @ room.pose(**place)
     xyz = CAMERA.unproject(POINTS) * depth[POINTS[:, 1], POINTS[:, 0], None]
     points, part = CAMERA.project((xyz - motion[:3, 3]) @ motion[:3, :3]), panels(SIZE, np.random.default_rng(0))
     points = np.where(on(shape), POINTS + np.array(shift), points)
@@ -220,6 +220,11 @@ def test_a_part_that_has_moved_closes_no_loop(shift):
     matches, gates = pictured(first, np.roll(second, shift[0], 1), points), Gates(max_uncertainty=180)
     assert estimate_pose(matches, CAMERA, gates=gates).status == Status.FIXED_TO_CAMERA
     assert estimate_pose(matches, CAMERA, gates=replace(gates, min_agreement=0)).accepted
+
+
+def test_a_deep_scene_accounts_for_what_it_moves_out_of_sight():
+    matches, motion = in_the_corner(Y > 0.68, place=CORNER | {"z": 1.2, "x": 0.8})
+    assert errors(estimate_pose(matches, CAMERA).pose_1_in_0, motion).direction < 2
 
 
 def test_a_deep_motion_that_explains_less_than_what_stayed_is_a_second_motion():
