@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import poselib
@@ -64,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         for path, size in ((args.mask0, size0), (args.mask1, size1))
     ]
 
-    matcher: Any = options.matcher_spec(f"pats:{args.preset}", args).build()
+    matcher = options.matcher_spec(f"pats:{args.preset}", args).build_pats()
     matches = matcher.match(image0, image1, *masks, time_limit=args.time_limit)
     pose = estimate_pose(matches, *cameras) if cameras else None
     inliers = pose.inliers if pose else _epipolar_inliers(matches, size0, size1)

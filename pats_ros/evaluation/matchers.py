@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import cv2
 import numpy as np
@@ -19,6 +19,9 @@ from pats_ros.evaluation import peers
 from pats_ros.files import read_matches, write_matches
 from pats_ros.matching.matches import Matches
 from pats_ros.matching.presets import PRESETS
+
+if TYPE_CHECKING:
+    from pats_ros.matching.matcher import Matcher
 
 REFERENCE_PEER = "xfeat-lighterglue"
 PEERS = ("sift", "orb", REFERENCE_PEER)
@@ -49,12 +52,15 @@ class MatcherSpec:
     def is_pats(self) -> bool:
         return self.name in PATS_NAMES
 
+    def build_pats(self) -> Matcher:
+        from pats_ros.matching.matcher import Matcher  # loads torch
+
+        preset = self.name.removeprefix("pats:")
+        return Matcher(preset, self.weights, self.device, precision=self.precision, size=self.size)
+
     def build(self) -> PairMatcher:
         if self.is_pats:
-            from pats_ros.matching.matcher import Matcher  # loads torch
-
-            preset = self.name.removeprefix("pats:")
-            return Matcher(preset, self.weights, self.device, precision=self.precision, size=self.size)
+            return self.build_pats()
         if self.name == REFERENCE_PEER:
             return peers.XFeatLighterGlue(self.device)
         return peers.RatioTestMatcher.sift() if self.name == "sift" else peers.RatioTestMatcher.orb()

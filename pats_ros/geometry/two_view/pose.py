@@ -74,6 +74,11 @@ class RelativePose:
         """Whether there is a pose."""
         return self.kind != PoseKind.NONE
 
+    @property
+    def depth_refused(self) -> bool:
+        """Whether there is a pose, but the depth that came with the views gave it no scale. `reason` says why."""
+        return self.accepted and bool(self.reason)
+
     def refused(self, status: Status, reason: str) -> RelativePose:
         """The same evidence and candidate, without the pose."""
         return replace(self, kind=PoseKind.NONE, status=status, reason=reason, pose_1_in_0=None, covariance=None)

@@ -122,7 +122,7 @@ class LoopJudge:
     def _lost_its_scale(self, claim: Claim) -> bool:
         """Whether the matches do not fit depth that tracking has proven. A rolling shutter then bends the direction."""
         tracked = all(self._graph[key].origin == Origin.METRIC for key in (claim.new, claim.loop.id))
-        return tracked and not claim.motion.metric and bool(claim.loop.pose.reason)
+        return tracked and not claim.motion.metric and claim.loop.pose.depth_refused
 
     def _present(self, claim: Claim) -> bool:
         return claim.loop.id in self._graph
