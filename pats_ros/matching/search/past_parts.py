@@ -20,7 +20,7 @@ from pats_ros.matching.matches import Matches, WorkingImage
 _SHARE = 0.25
 """Of the matches. A part with fewer has left the scene enough. It keeps no more, for the pose's checks to see it."""
 _SOLID = 0.4
-"""The fraction of a part's cells that look the same in both images. Dirt and dots, which no mask can hide, have less."""
+"""The fraction of a part's cells that look the same in both images. Dirt and dots, which no mask hides, have less."""
 _PATCH, _MOVED_ALONG = (5, 5), 0.8
 """Pixels of a sketch that are compared at once, and the correlation of those that moved with the part."""
 
