@@ -1,3 +1,4 @@
+import ctypes
 import platform
 import re
 from pathlib import Path
@@ -13,11 +14,12 @@ def resident_mib():
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
-def test_holes_between_live_blocks_go_back_to_the_kernel_within_some_searches():
+@pytest.mark.parametrize(("count", "trimmed"), [(800, False), (2400, True)])
+def test_holes_between_live_blocks_go_back_to_the_kernel_once_they_pile_up(count, trimmed):
+    ctypes.CDLL(None).malloc_trim(0)
     heap = Heap()
-    blocks = [np.ones(100_000, np.uint8) for _ in range(1000)]
+    blocks = [np.ones(100_000, np.uint8) for _ in range(count)]
     del blocks[::2]
     before = resident_mib()
-    for _ in range(16):
-        heap.searched()
-    assert resident_mib() < before - 20
+    heap.searched()
+    assert (resident_mib() < before - 20) == trimmed
