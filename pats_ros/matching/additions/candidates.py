@@ -64,7 +64,7 @@ def nearest(small: Layer, full: Layer, count: int) -> Candidates:
 
     # The best 4 x 4 block first, then the best cell in it: pooling is the quickest way through so many numbers.
     whole = alike.view(rows, columns, -1)[: rows // 4 * 4, : columns // 4 * 4]
-    blocks = whole.unflatten(0, (-1, 4)).amax(1).unflatten(1, (-1, 4)).amax(2)
+    blocks = _largest(_largest(whole.unflatten(0, (-1, 4)), 1).unflatten(1, (-1, 4)), 2)
     blocks = blocks.permute(2, 0, 1).float().contiguous()
     best, block_x, block_y = peak(blocks)
     cells = block(4 * block_x, 4 * block_y, 4, rows, columns)[0]
@@ -75,7 +75,7 @@ def nearest(small: Layer, full: Layer, count: int) -> Candidates:
         for count, own in ((columns, x), (rows, y))
     )
     rival = torch.addcmul(blocks, beside_y[:, :, None], beside_x[:, None], value=-2).flatten(1).amax(1)
-    best_for_cell = alike.index_select(0, cell).amax(1).float()
+    best_for_cell = _largest(alike.index_select(0, cell), 1).float()
 
     position = torch.stack([x, y], -1)
     around = position[:, None] + constant(((-1, 0), (0, -1), (1, 0), (0, 1)), device)
@@ -99,3 +99,10 @@ def nearest(small: Layer, full: Layer, count: int) -> Candidates:
         (full.gain / small.gain).log().mean().expand(len(best)),
         torch.stack(cues, -1),
     )
+
+
+def _largest(values: Tensor, axis: int) -> Tensor:
+    """The maximum, wherever that is positive. A CPU finds it four times sooner among bf16's bits, read as integers."""
+    if values.dtype != torch.bfloat16 or values.requires_grad:
+        return values.amax(axis)
+    return values.view(torch.int16).amax(axis).view(torch.bfloat16)

@@ -3,9 +3,11 @@
 import cv2
 import numpy as np
 import pytest
+import torch
 from skimage import data
 
 from pats_ros import Camera, Matcher, estimate_pose
+from pats_ros.matching.additions import candidates
 
 
 @pytest.fixture(scope="module")
@@ -75,3 +77,9 @@ def test_a_stereo_pair_needs_no_other_turn_however_large_it_is(motorcycle):
     large = [cv2.resize(image, (1600, 1200)) for image in motorcycle[:2]]
     found = Matcher("fast", device="cpu", size=1600).match(*large)
     assert len(found) > 900 and all(attempt.action != "probe" for attempt in found.search.attempts)
+
+
+def test_the_quick_maximum_in_bf16_is_exact_where_it_is_positive():
+    values = torch.randn(50, 4, 30, generator=torch.Generator().manual_seed(0)).bfloat16()
+    true, quick = values.amax(1), candidates._largest(values, 1)
+    assert torch.equal(quick[true > 0], true[true > 0]) and (quick[true < 0] < 0).all()
