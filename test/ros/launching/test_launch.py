@@ -1,8 +1,6 @@
 """The launch files and the manual's launch lines, under the distribution's own `ros2 launch`."""
 
 import os
-import re
-import shlex
 import shutil
 import signal
 import subprocess
@@ -17,10 +15,10 @@ from pats_ros.ros.client import picture, stamped
 from pats_ros.ros.conversion import camera_info_message
 from support import room
 from support.live import PLACES, Rig, assert_true_pose, unique_namespace, view
+from support.manual import ROOT, cameras_line, launch_lines
 
 pytest.importorskip("launch_ros")
 pytestmark = pytest.mark.skipif(not shutil.which("ros2"), reason="the ros2 command is missing")
-ROOT = Path(__file__).parents[3]
 MATCHER = ["pats_ros", "matcher.launch.py"]
 
 
@@ -76,8 +74,7 @@ def second_pose(rig, topics):
 
 @pytest.mark.parametrize("camera", ["Mono", "Stereo", "RGB-D"])
 def test_the_manuals_line_gives_the_pose_that_it_promises(launched, camera):
-    manual = (ROOT / "docs" / "cameras.md").read_text().replace("\\\n", "")
-    arguments = shlex.split(re.search(rf"(?m)^# {camera}\b.*\nros2 launch (.*)", manual)[1])
+    arguments = cameras_line(camera)
     with launched("/pats", *arguments) as rig:
         pose = second_pose(rig, dict(word.split(":=") for word in arguments[2:]))
         assert_true_pose(pose, metric=camera != "Mono")
@@ -135,8 +132,7 @@ def test_a_missing_parameter_file_stops_the_launch(tmp_path):
 
 
 def test_the_line_for_loops_gives_odometry_and_leaves_a_map(launched, tmp_path):
-    manual = (ROOT / "docs" / "loops.md").read_text().replace("\\\n", "").replace("~/", f"{tmp_path}/")
-    arguments = shlex.split(re.search(r"(?m)^ros2 launch (.*)", manual)[1])
+    arguments = [word.replace("~/", f"{tmp_path}/") for word in launch_lines(ROOT / "docs/loops.md")[0]]
     with launched("/pats", *arguments, "camera_mount:=0.2 0 0.5 0 0.1 0") as rig:
         odometry = rig.listen("odometry", Odometry)
         assert_true_pose(second_pose(rig, dict(word.split(":=") for word in arguments[2:])), metric=True)

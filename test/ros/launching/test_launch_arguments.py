@@ -11,6 +11,7 @@ from pats_ros.ros.launching.arguments import LaunchArguments
 from pats_ros.ros.parameters import ALL_PARAMETERS
 from pats_ros.ros.topics import TOPICS
 from support.live import DETECTING, running
+from support.manual import ROOT, cameras_line, launch_lines
 from support.released_names import LAUNCH_ARGUMENTS
 
 CONFIG = Path(__file__).parents[3] / "config" / "matcher.yaml"
@@ -35,6 +36,15 @@ def test_every_value_of_every_parameter_reaches_the_node_with_its_type():
         ):
             found = PREFIXED.plan({f"pats_{name}": str(value), name: "the parent's"}).parameters
             assert found == {name: value} and type(found[name]) is type(value)
+
+
+def test_each_launch_line_of_the_manual_has_only_known_arguments():
+    lines = [line for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) for line in launch_lines(page)]
+    assert len(lines) > 5
+    for line in (*lines, cameras_line("RGB-D")):
+        given = dict(word.split(":=") for word in line[2:] if word != "--show-args")
+        plan = PLAIN.plan(given)
+        assert len(plan.parameters) + len(plan.remappings) == len(given)
 
 
 def test_tf_static_follows_a_namespaced_tf():
