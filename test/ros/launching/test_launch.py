@@ -1,6 +1,7 @@
 """The launch files and the manual's launch lines, under the distribution's own `ros2 launch`."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
