@@ -51,7 +51,7 @@ class LoopDetector:
         memory_mb: MiB for all keyframes. Beyond that, those that add least are dropped.
         any_roll: whether to look for turned views too. A camera that stays upright saves seven encodings without.
         vocabulary: a file that `python -m pats_ros.places.fitting` wrote for the matcher's weights. It is optional.
-        auto_mask: whether to hide, in a query without a mask, what stays in place from keyframe to keyframe.
+        auto_mask: whether to hide, in a query and its candidates, what stays in place from keyframe to keyframe.
     """
 
     def __init__(
@@ -259,7 +259,7 @@ class LoopDetector:
         prior: ViewPrior | None,
     ) -> Loop:
         start = time.perf_counter()
-        matches = matcher.match(_encode(matcher, place.picture()), features, prior=prior)
+        matches = matcher.match(_encode(matcher, self._without_fixtures(place.picture())), features, prior=prior)
         matched = time.perf_counter()
         depths: dict[str, Any] = {"depth0": place.sampled_depth(), "depth1": view.depth}
         pose = estimate_pose(matches, place.camera, view.camera, gates=self.gates, **depths)
@@ -279,9 +279,12 @@ class LoopDetector:
         if isinstance(image, Encoded) and mask is not None:
             raise InputError("the mask came with an image that is already encoded: give it to `encode` instead")
         picture = image.image if isinstance(image, Encoded) else to_working(image, self._size, mask)
-        if query and self._fixtures and (hidden := self._fixtures.hidden_in(picture)):
+        if query and (hidden := self._without_fixtures(picture)) is not picture:
             return Looks(hidden, self._reader, self._vocabulary)
         return Looks(picture, self._reader, self._vocabulary, image if isinstance(image, Encoded) else None)
+
+    def _without_fixtures(self, picture: WorkingImage) -> WorkingImage:
+        return (self._fixtures and self._fixtures.hidden_in(picture)) or picture
 
 
 def _encode(matcher: Matcher, picture: WorkingImage) -> Encoded:

@@ -1,4 +1,4 @@
-"""What a map's keyframes show to be fixed to their camera, such as a lens barrel. Queries are matched without it."""
+"""What a map's keyframes show to be fixed to their camera, such as a lens barrel. Loops are matched without it."""
 
 from __future__ import annotations
 

@@ -38,6 +38,7 @@ def test_a_barrel_that_has_shifted_since_takes_no_part_in_a_loop(detector):
     assert loop.id == 2 and degrees < 1 and metres < 0.05
     x, y = loop.matches.points1.astype(int).T
     assert np.roll(LENS.cover, 12, 1)[y, x].mean() < 0.02
+    assert all(picture.usable.mean() < 1 - LENS.cover.mean() for picture in loop.matches.images)
 
 
 def test_a_stored_map_hides_it_too_and_keeps_its_keyframes_whole(detector, tmp_path):
