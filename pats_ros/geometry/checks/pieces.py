@@ -122,11 +122,11 @@ class Flow:
 
     def agreement(self, which: Mask) -> float:
         """The fraction of the shared view that moved with these matches. 1 unless they moved as one piece."""
-        bent, steps = np.median(_off_rigid(self._points[:, which], self._points[:, which])), self.steps[which]
-        near = np.mean(steps < NEAR) > NEARLY_ALL
+        off, steps = _off_rigid(self._points[:, which], self._points), self.steps[which]
+        bent, near = np.median(off[which]), np.mean(steps < NEAR) > NEARLY_ALL
         if bent > LOOSE and not near:
             return 1.0
-        likeness = self.likeness(which)
+        likeness = self.likeness(which & (off <= max(bent, NEAR)))  # A stray would bend all the gap around it.
         # A pattern on the lens may hide a scene that moved a little, so only exact agreement shows a standing camera.
         exact = np.median(steps) < LOOSE
         agreeing = likeness.same if exact else likeness.alike

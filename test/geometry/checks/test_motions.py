@@ -6,6 +6,7 @@ import pytest
 from benchmarks.quirks import QUIRKS, Quirk, panels, passing, with_noise
 from pats_ros import Matcher, estimate_pose
 from pats_ros.geometry import Gates, PoseKind, Status
+from pats_ros.geometry.checks.pieces import Flow
 from pats_ros.geometry.checks.rims import black_rim
 from support import room
 from support.pictured import POINTS, SIZE, moved_points, on, pictured, view
@@ -261,3 +262,12 @@ def test_a_small_piece_that_agrees_does_not_vouch_for_larger_ones_that_do_not():
     gates = Gates(max_uncertainty=180, check_repetition=False)
     assert estimate_pose(matches, CAMERA, gates=gates).status == Status.FIXED_TO_CAMERA
     assert estimate_pose(matches, CAMERA, gates=replace(gates, min_agreement=0)).accepted
+
+
+def test_a_few_strays_do_not_turn_the_images_against_a_piece():
+    points = np.where(on(X < 0.25), POINTS + np.array([60, 0]), np.nan)
+    strays = np.flatnonzero(on(X > 0.6)[:, 0])[:3]
+    points[strays] = POINTS[strays] - np.array([150, 0])
+    matches = pictured(HERE, np.roll(HERE, 60, 1), points)
+    flow = Flow.of(matches.images, np.stack([matches.points0, matches.points1]).astype(float), np.array(SIZE))
+    assert flow.agreement(np.ones(len(matches), bool)) > 0.9
