@@ -47,6 +47,12 @@ def test_errors(kind, estimate, truth, expected):
     assert vars(score(message(kind, estimate), truth)) == pytest.approx(vars(expected), abs=1e-9, nan_ok=True)
 
 
+@pytest.mark.parametrize(("distance", "wrong"), [(0.11, 0), (1.1, 1)])
+def test_a_short_metric_step_is_judged_by_its_error_in_metres_and_not_by_its_direction(distance, wrong):
+    errors = score(message(METRIC, pose((distance, 0.4 * distance, 0))), pose((distance, 0, 0)))
+    assert errors.direction_error_deg > 20 and errors.wrong == wrong
+
+
 def chained(messages):
     """Against a camera that goes a metre a second along its own z, from a turned start."""
     truth = SimpleNamespace(camera_pose=lambda _, stamp: pose((5, 6, 7), (30, 40, 50)) @ pose((0, 0, stamp / 1e9)))

@@ -19,7 +19,8 @@ from pats_ros.status import Status
 
 WRONG_DEGREES = 15.0
 WRONG_METRES, WRONG_SHARE = 0.1, 0.5
-"""A metric translation is also wrong if it misses by both this many metres and this share of the true distance."""
+"""A metric translation that misses by more metres is wrong if its direction is, or if that is more than this fraction of
+the true distance."""
 
 # Below these true distances, in metres, the direction is mostly the truth's own noise.
 _SHORTEST = {PoseKind.DIRECTION_ONLY: 0.01, PoseKind.METRIC: 0.1}
@@ -69,7 +70,8 @@ def score(message: Any, truth: Floats | None) -> Errors:
     else:
         offset[:3] = 0 if math.isnan(direction) else truth[:3, 3] / distance - pose[:3, 3]
     worst = float(np.fmax(rotation, direction))
-    wrong = worst > WRONG_DEGREES or translation > max(WRONG_METRES, WRONG_SHARE * distance)
+    close = rotation <= WRONG_DEGREES and translation <= WRONG_METRES
+    wrong = not close and (worst > WRONG_DEGREES or translation > WRONG_SHARE * distance)
     try:
         squared = float(offset @ np.linalg.solve(np.reshape(message.pose_1_in_0.covariance, (6, 6)), offset))
     except np.linalg.LinAlgError:
