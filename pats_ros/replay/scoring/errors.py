@@ -19,7 +19,7 @@ from pats_ros.status import Status
 
 WRONG_DEGREES = 15.0
 WRONG_METRES, WRONG_SHARE = 0.1, 0.5
-"""A metric translation that misses by more metres is wrong if its direction is, or if that is more than this fraction of
+"""A metric translation that misses by more metres is wrong if its direction is, or if that is over this fraction of
 the true distance."""
 
 # Below these true distances, in metres, the direction is mostly the truth's own noise.
