@@ -50,7 +50,7 @@ class RunFolder:
         as_then = replace(self.recipe.model, **{name: getattr(earlier.model, name) for name in _NOT_OFF_IN_VERSION_1})
         if is_version_1 and as_then == earlier.model != self.recipe.model:
             self.recipe = replace(self.recipe, model=earlier.model, losses=earlier.losses)
-        for name in ("model", "start", "optimizer", "train_encoder"):
+        for name in ("model", "start", "optimizer", "train_encoder", "train_stem"):
             if getattr(earlier, name) != getattr(self.recipe, name):
                 raise InputError(f"{self.path} was trained with another {name}: use the same one, or another folder")
 

@@ -32,9 +32,6 @@ class TrainingPair:
 class PairSource(Protocol):
     """Makes pairs; the same generator state gives the same pair."""
 
-    exact: bool
-    """Whether the truth is good to a fraction of a pixel."""
-
     def sample(self, rng: np.random.Generator, size: tuple[int, int], zoom: float = MOST_ZOOM) -> TrainingPair:
         """A pair of `size` (width, height). A source that chooses the change of scale keeps it within `zoom`."""
 

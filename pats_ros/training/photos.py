@@ -53,8 +53,6 @@ def _texture(path: Path) -> NDArray[np.uint8]:
 class PhotoSource:
     """Renders scenes papered with the photographs at `paths`."""
 
-    exact = True
-
     def __init__(self, paths: list[Path], wider_first: bool = True) -> None:
         self.paths, self.wider_first = paths, wider_first
 

@@ -96,8 +96,6 @@ def warp_frames(frame0: PosedFrame, frame1: PosedFrame, size: tuple[int, int]) -
 class PosedSource:
     """Draws from `pairs` of frames."""
 
-    exact = True
-
     def __init__(self, pairs: list[FramePair], wider_first: bool = True) -> None:
         self.pairs, self.wider_first = pairs, wider_first
 

@@ -72,6 +72,8 @@ class Recipe:
     """`shipped`, `xfeat`, `random`, or a weights file."""
     train_encoder: bool = False
     """Whether level 1 trains the encoder too."""
+    train_stem: bool = True
+    """Whether level 0 trains the encoder's first layers, which have few weights and take a quarter of its time."""
     optimizer: str = "muon"
     """`muon` (with AdamW for all but the matrices) or `adamw`."""
     width: int = 512

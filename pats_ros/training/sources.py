@@ -17,8 +17,8 @@ from pats_ros.training.views import LabelledPair, ViewSource
 
 _HELD_OUT = 20
 """One item in this many is kept for validation."""
-_VIEWS = 0.3
-"""The weight of model-labelled pairs, which are few, against 1 for each other kind."""
+_LEAST_VIEWS_WEIGHT, _MANY_VIEWS = 0.3, 1500
+"""Model-labelled pairs weigh as much as each other kind only when they are many, since a few are soon memorised."""
 _Item = TypeVar("_Item")
 
 
@@ -27,16 +27,11 @@ class Mixture:
 
     def __init__(self, sources: list[tuple[PairSource, float]]) -> None:
         self.sources = sources
-        self.exact = all(source.exact for source, _ in sources)
 
     def sample(self, rng: np.random.Generator, size: tuple[int, int], zoom: float = MOST_ZOOM) -> TrainingPair:
         """A pair of `size` (width, height)."""
         weights = np.array([weight for _, weight in self.sources])
         return self.sources[rng.choice(len(weights), p=weights / weights.sum())][0].sample(rng, size, zoom)
-
-    def only_exact(self) -> Mixture:
-        """Without the model-labelled kinds, unless there is no other."""
-        return Mixture([each for each in self.sources if each[0].exact] or self.sources)
 
 
 def hold_out(items: list[_Item], what: str) -> tuple[list[_Item], list[_Item]]:
@@ -74,7 +69,8 @@ def open_sources(
                 ([PosedSource(part, wider_first) for part in hold_out(pairs, "overlapping pairs of frames")], 1.0)
             )
     if labelled := [pair for scene in views for pair in scene]:
-        kinds.append(([ViewSource(part) for part in hold_out(labelled, "overlapping pairs of photographs")], _VIEWS))
+        weight = min(1.0, max(_LEAST_VIEWS_WEIGHT, len(labelled) / _MANY_VIEWS))
+        kinds.append(([ViewSource(part) for part in hold_out(labelled, "overlapping pairs of photographs")], weight))
     if not kinds:
         raise InputError(
             "there is nothing to train on: give --photos, --views, --video, --rgbd, --megadepth or --scannet"

@@ -103,7 +103,6 @@ class Trainer:
         """These pairs of a `stream`, prepared. Stream 0 is for validation, and the same whatever the seed."""
         recipe, source = self.recipe, self.training if stream else self.validation
         seed = (stream, stage.level, recipe.seed if stream else 0)
-        source = source.only_exact() if stage.needs_exact_truth else source
         pairs = Pairs(source, (recipe.width, recipe.height), stage.zoom, seed).load(order, recipe.workers)
         for index, pair in zip(order, pairs, strict=True):
             with torch.no_grad(), reduced(self.dtype, self.cluster.device):

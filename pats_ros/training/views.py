@@ -37,7 +37,7 @@ _LEAST_INLIERS, _LEAST_SHARE = 2000, 0.6
 _NEIGHBOURS = 20
 
 
-@lru_cache(maxsize=500)
+@lru_cache(maxsize=1500)
 def _photo(path: Path) -> Array:
     return _within(read_grey(path), _LONGEST)
 
@@ -138,9 +138,7 @@ def _labelled(paths: list[Path], gaps: tuple[int, ...], store: Path, name: str) 
 
 
 class ViewSource:
-    """Draws from `pairs`, and makes each harder than its teacher saw it: zoomed, turned, tilted and relit."""
-
-    exact = False
+    """Draws from `pairs`, each harder than its teacher saw it: zoomed, turned, tilted, relit and mirrored."""
 
     def __init__(self, pairs: list[LabelledPair]) -> None:
         self.pairs = pairs
@@ -172,7 +170,15 @@ class ViewSource:
             )
             for photo, back in ((photo0, from0), (photo1, from1))
         )
-        return TrainingPair(image0, image1, target, visible, known)
+        made = TrainingPair(image0, image1, target, visible, known)
+        return _mirrored(made) if rng.random() < 0.5 else made
+
+
+def _mirrored(pair: TrainingPair) -> TrainingPair:
+    parts = pair.image0, pair.image1, pair.target, pair.visible, pair.known
+    mirrored = TrainingPair(*(part[:, ::-1].copy() for part in parts))
+    mirrored.target[..., 0] = pair.image1.shape[1] - 1 - mirrored.target[..., 0]
+    return mirrored
 
 
 def _distortion(rng: np.random.Generator) -> Array:

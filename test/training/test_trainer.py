@@ -45,6 +45,13 @@ def test_fine_tuning_changes_each_level_but_not_the_encoder_and_loads_in_the_mat
     np.testing.assert_allclose(np.median(found.points0 - found.points1, 0), [20, 10], atol=0.5)
 
 
+def test_the_encoder_may_be_trained_without_its_stem(photos, tmp_path):
+    assert main(arguments(photos, tmp_path, (0, 0, 0), "train_stem=false", "level0={steps: 1, pairs: 1}")) == 0
+    before, after = load_file(SHIPPED), load_file(tmp_path / "weights.safetensors")
+    same = {name.split(".")[1] for name in before if name[:7] == "encoder" and torch.equal(before[name], after[name])}
+    assert same == {"stem", "shortcut"}
+
+
 def test_a_level_learns_from_random_weights(photos, tmp_path):
     settings = ("start=random", "checkpoint_every=10", "level3={windows: 32, learning_rate: 0.005}")
     assert main(arguments(photos, tmp_path, (0, 0, 60), *settings)) == 0

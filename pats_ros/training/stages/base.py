@@ -28,7 +28,6 @@ class Stage(nn.Module, ABC):
     """The error, in patches, that still counts as right."""
     zoom = MOST_ZOOM
     """The largest change of scale that its pairs should have."""
-    needs_exact_truth = False
 
     def __init__(self, network: Network, recipe: Recipe, device: torch.device) -> None:
         super().__init__()

@@ -39,7 +39,9 @@ class DescriptorStage(MiddleStage):
     zoom = 1.7  # The pyramid bridges the rest.
 
     def trained(self) -> nn.ModuleDict:
-        return nn.ModuleDict({"encoder": self.network.encoder, "level2": self.network.level2})
+        frozen = () if self.recipe.train_stem else ("stem", "shortcut")
+        layers = {name: layer for name, layer in self.network.encoder.named_children() if name not in frozen}
+        return nn.ModuleDict({"encoder": nn.ModuleDict(layers), "level2": self.network.level2})
 
     def prepare(self, pair: TrainingPair, rng: np.random.Generator) -> _Example:  # type: ignore[override]
         middle, pyramids = self.network.level2, self.pyramids(pair)

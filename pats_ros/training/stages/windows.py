@@ -134,10 +134,9 @@ class MiddleStage(_WindowStage):
 
 
 class FineStage(_WindowStage):
-    """Level 3, on true maps with the errors that level 2 makes, and on some that are plainly wrong."""
+    """Level 3, on true maps with the errors that level 2 and the votes make, and on some that are plainly wrong."""
 
     level, tolerance, reach = 3, 0.35, 2.9
-    needs_exact_truth = True
 
     def prepare(self, pair: TrainingPair, rng: np.random.Generator) -> Windows:
         source, target = self.pyramids(pair)
@@ -148,7 +147,7 @@ class FineStage(_WindowStage):
         odds = (contrast.flatten().clamp(0, 0.05).sqrt() + 0.02) * (truth.visible + 0.002)
         count = min(self.schedule.windows * self.schedule.reuse, 16 + int(truth.visible.sum()))
         chosen = self._draw(odds, count, rng)
-        maps = self._disturbed(TrueMatches(*(part[chosen] for part in truth)), here[chosen], 2.0, 0.1, rng)
+        maps = self._disturbed(TrueMatches(*(part[chosen] for part in truth)), here[chosen], 3.0, 0.15, rng)
         astray = rng.standard_normal((len(chosen), 2)) * 12 * (rng.random((len(chosen), 1)) < 0.1)
         maps = maps._replace(target=maps.target + torch.from_numpy(astray).float().to(self.device))
         inputs = self.network.level3.crop_windows(maps, source, target)
