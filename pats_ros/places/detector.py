@@ -77,9 +77,7 @@ class LoopDetector:
         self._reader = CellReader(self.matcher)
         self._store = PlaceStore(int(memory_mb * 2**20))
         self._fixtures = Fixtures() if auto_mask else None
-        self._vocabulary = Vocabulary.load(_path(vocabulary)) if vocabulary else vocabulary_for(self._reader)
-        if vocabulary and not self._vocabulary.suits(self._reader.fingerprint()):
-            raise InputError(f"{vocabulary} was fitted to another encoder's weights: fit it again, or leave it out")
+        self._vocabulary = _given(_path(vocabulary), self._reader) if vocabulary else vocabulary_for(self._reader)
 
     def __len__(self) -> int:
         return len(self._store.places)
@@ -285,6 +283,12 @@ class LoopDetector:
 
     def _without_fixtures(self, picture: WorkingImage) -> WorkingImage:
         return (self._fixtures and self._fixtures.hidden_in(picture)) or picture
+
+
+def _given(path: Path, reader: CellReader) -> Vocabulary:
+    if (vocabulary := Vocabulary.load(path).carried_over(reader.fingerprint())) is None:
+        raise InputError(f"{path} was fitted to another encoder's weights: fit it again, or leave it out")
+    return vocabulary
 
 
 def _encode(matcher: Matcher, picture: WorkingImage) -> Encoded:

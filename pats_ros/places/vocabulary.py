@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,8 @@ FORMAT, VERSION = "pats_ros vocabulary", 1
 WORDS, WORD_WIDTH, CODE_WIDTH = 64, 32, 64
 """How many words there are, and how many of the steadiest directions choose a word and describe a cell."""
 
-_SAME_ENCODER = 0.995
+_SAME_ENCODER, _RELATED_ENCODER = 0.995, 0.5
+"""The likeness of two fingerprints. Fine-tuning leaves about 0.8 of it, and unrelated encoders have none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,16 @@ class Vocabulary:
 
     def suits(self, fingerprint: Singles) -> bool:
         """Whether it was made for the encoder with this fingerprint."""
+        return self._likeness(fingerprint) > _SAME_ENCODER
+
+    def carried_over(self, fingerprint: Singles) -> Vocabulary | None:
+        """The same words for an encoder that is this one's, or was fine-tuned from it. None for any other."""
+        return replace(self, fingerprint=fingerprint) if self._likeness(fingerprint) > _RELATED_ENCODER else None
+
+    def _likeness(self, fingerprint: Singles) -> float:
         if fingerprint.shape != self.fingerprint.shape:
-            return False
-        return bool((unit(fingerprint - self.mean) * unit(self.fingerprint - self.mean)).sum(1).mean() > _SAME_ENCODER)
+            return 0.0
+        return float((unit(fingerprint - self.mean) * unit(self.fingerprint - self.mean)).sum(1).mean())
 
     def arrays(self) -> dict[str, Singles]:
         """As a file holds it."""
