@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 MOST_ZOOM = 4.2
+UNRELATED = 0.08
+"""The fraction of pairs that have no match, and so teach the dustbin."""
 _STEP = 2
 """Pixels between the samples that give the local affine map."""
 

@@ -11,14 +11,12 @@ from scipy.spatial.transform import Rotation
 
 from pats_ros.training import rendering
 from pats_ros.training.lighting import photograph, smooth_noise
-from pats_ros.training.pairs import TrainingPair
+from pats_ros.training.pairs import UNRELATED, TrainingPair
 from pats_ros.training.rendering import Array, Plane
 
 Photos = Callable[[np.random.Generator], Array]
 """Gives a random grey photograph."""
 
-_UNRELATED = 0.08
-"""The share of pairs that have no match, and so teach the dustbin."""
 _OUTLINE = 96
 
 
@@ -32,7 +30,7 @@ def render_pair(rng: np.random.Generator, photos: Photos, size: tuple[int, int],
     planes = _scene(rng, photos, camera, size)
     homographies = _second_view(rng, planes, camera, size, zoom)
     moved = [plane.seen_from(homography) for plane, homography in zip(planes, homographies, strict=True)]
-    related = rng.random() > _UNRELATED
+    related = rng.random() > UNRELATED
     if not related and rng.random() < 0.5:
         moved = _scene(rng, photos, camera, size)
     elif not related:  # the same scene at a wrong turn, which must not match either

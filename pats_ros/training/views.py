@@ -21,7 +21,7 @@ from pats_ros.matching.additions.slants import turn
 from pats_ros.matching.matcher import Matcher
 from pats_ros.training.footage import spaced
 from pats_ros.training.lighting import photograph
-from pats_ros.training.pairs import MOST_ZOOM, TrainingPair
+from pats_ros.training.pairs import MOST_ZOOM, UNRELATED, TrainingPair
 from pats_ros.training.photos import list_photos, read_grey
 from pats_ros.training.rendering import Array
 
@@ -163,6 +163,9 @@ class ViewSource:
         known = np.isfinite(there).all(-1)
         target = cv2.transform(np.nan_to_num(there), cv2.invertAffineTransform(from1)).astype(np.float32)
         visible = known & ((target > -0.5) & (target < np.subtract(size, 0.5))).all(-1)
+        if rng.random() < UNRELATED:  # Mirrored, it shows nothing of image 0 even if it is of the same scene.
+            photo1 = cv2.resize(_photo(self.pairs[rng.integers(len(self.pairs))].second), photo1.shape[::-1])[:, ::-1]
+            visible, known = np.zeros_like(known), np.ones_like(known)
         harshness = rng.uniform(0.1, 0.9)
         image0, image1 = (
             photograph(

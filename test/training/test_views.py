@@ -29,6 +29,10 @@ def test_real_photographs_are_labelled_once_and_only_where_they_overlap(tmp_path
     for sample in (drawn, views._mirrored(drawn)):
         assert agreement(sample, 0) > max(0.6, agreement(sample, 0.7), agreement(sample, -0.7))
 
+    monkeypatch.setattr(views, "UNRELATED", 1)
+    stranger = views.ViewSource([pair]).sample(np.random.default_rng(3), (256, 192))
+    assert stranger.known.all() and not stranger.visible.any()
+
     monkeypatch.setattr(views, "label", None)
     assert views.read_views(tmp_path / "scene", tmp_path / "labels") == [pair]
     (tmp_path / "scene/a.png").unlink()
