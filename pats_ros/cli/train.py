@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--labels", type=Path, metavar="DIR", help="the cache of --views and --video; default: in --out"
     )
     parser.add_argument(
-        "--config", default="finetune", help="finetune (default), shipped, descriptors, paper, or a file"
+        "--config", default="finetune", help="finetune (default), shipped, descriptors, video, paper, or a file"
     )
     parser.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="change a setting, such as level2.steps=500"

@@ -19,8 +19,9 @@ def test_weights_come_back_with_their_configuration(tmp_path):
 def test_the_shipped_file_is_small_and_records_the_training_of_each_level():
     assert storage.SHIPPED.stat().st_size < 10e6
     training = storage.read_training(storage.SHIPPED)
-    assert all(training[f"level{level}"]["step"] > 1000 for level in (0, 1, 2, 3))
-    assert training["start"]["start"]["level1"]["recipe"]["start"] == "xfeat"
+    assert all(training[f"level{level}"]["step"] > 1000 for level in (1, 2, 3))
+    encoders = training["start"]["averaged"]
+    assert "xfeat" in encoders and all(each == "xfeat" or each["level0"]["step"] > 1000 for each in encoders)
 
 
 def written(version=1, value=0.0):

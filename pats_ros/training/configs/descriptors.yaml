@@ -1,4 +1,4 @@
-# Trains the encoder's descriptors, and then each level on them. The shipped weights end with this run.
+# Trains the encoder's descriptors, and then each level on them. video.yaml goes on from there.
 format_version: 2
 start: shipped
 width: 352

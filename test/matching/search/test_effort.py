@@ -97,7 +97,7 @@ def test_a_bad_time_limit_is_refused_by_name(fast, motorcycle, limit):
 
 
 def test_a_zoom_beyond_the_first_poll_is_not_taken_for_an_unrelated_pair(fast, motorcycle):
-    wide, warp = motorcycle[0], cv2.getRotationMatrix2D((370.5, 250), 0, 4.6)
+    wide, warp = motorcycle[0], cv2.getRotationMatrix2D((370.5, 250), 0, 5.6)
     found = fast.match(wide, cv2.warpAffine(wide, warp, wide.shape[1::-1], flags=cv2.INTER_CUBIC))
-    assert found.search.attempts[0].found < 30 and found.search.attempts[-1].zoom == pytest.approx(4.6, rel=0.05)
+    assert found.search.attempts[0].found < 30 and found.search.attempts[-1].zoom == pytest.approx(5.6, rel=0.05)
     assert np.median(np.linalg.norm(cv2.transform(found.points0[None], warp)[0] - found.points1, axis=1)) < 1.5
