@@ -65,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
 
     matcher = options.matcher_spec(f"pats:{args.preset}", args).build_pats()
     matches = matcher.match(image0, image1, *masks, time_limit=args.time_limit)
+    assert matches.search is not None  # Only matches from a file have no record.
     pose = estimate_pose(matches, *cameras) if cameras else None
     inliers = pose.inliers if pose else _epipolar_inliers(matches, size0, size1)
 

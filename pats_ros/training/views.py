@@ -178,8 +178,7 @@ class ViewSource:
 
 
 def _mirrored(pair: TrainingPair) -> TrainingPair:
-    parts = pair.image0, pair.image1, pair.target, pair.visible, pair.known
-    mirrored = TrainingPair(*(part[:, ::-1].copy() for part in parts))
+    mirrored = TrainingPair(**{name: part[:, ::-1].copy() for name, part in vars(pair).items()})
     mirrored.target[..., 0] = pair.image1.shape[1] - 1 - mirrored.target[..., 0]
     return mirrored
 
