@@ -32,7 +32,7 @@ ALLOWED = {
     "progress": set(),
     "files": set(),
     "drawing": set(),
-    "matching": {"files", "geometry.checks", "geometry.two_view.gates"},
+    "matching": {"files", "geometry.arrays", "geometry.checks", "geometry.two_view.gates"},
     "geometry": set(),
     "sensors": {"geometry", "files"},
     "masking": {"matching", "geometry", "files", "sensors"},
