@@ -18,7 +18,9 @@ from pats_ros.matching.search.alignment import UPRIGHT, Alignment
 from pats_ros.matching.search.effort import Effort, encoding, polling
 
 _PROMISING, _CLEAR = 2.5, 30.0
-"""The consensus of a probe that deserves a poll, and of one that ends the probing."""
+"""The consensus of a probe that deserves a poll, and of one whose zoom can be trusted."""
+_SURE = 60.0
+"""The consensus that leaves no other roll to try. A facade can gather nearly this much upside down."""
 _RIVAL = 0.4
 """The fraction of the best score that keeps another roll in the running."""
 _FAR = Poll((0, 3, 4), 200, 512)
@@ -85,7 +87,7 @@ class Proposer:
     def _leads(self, glance: Proposal, expected: Alignment | None, found: Sequence[Proposal]) -> Iterator[_Lead]:
         """The likeliest first. `found` holds the results for those that have been given so far."""
         voted, probes = glance.voted, list[_Probe]()
-        if voting.settles_the_turn(voted.reach, voted.distinct):
+        if voting.settles_the_turn(voted.reach, voted.distinct) and (expected is not None or voted.consensus >= _SURE):
             likely = [_Lead(Alignment(slants.mean_shape(voted.votes, UPRIGHT.shape)))]
         elif expected is not None:  # A zoom may lie beyond the first poll's sizes, whose consensus then says nothing.
             likely = [_Lead(expected, math.inf if voting.is_zoomed(expected.zoom) else 0.0)]
@@ -177,7 +179,7 @@ class Proposer:
                 break
             probes.append(self._probe(Alignment(shape)))
             self.effort.spend(work)
-            if probes[-1].found.consensus >= _CLEAR and hurry:
+            if probes[-1].found.consensus >= _SURE and hurry:
                 break
         return sorted(probes, key=lambda probe: -probe.found.consensus)
 

@@ -7,7 +7,7 @@ import torch
 from skimage import data
 
 from pats_ros import Camera, Matcher, estimate_pose
-from pats_ros.matching.additions import candidates
+from pats_ros.matching.additions import candidates, voting
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +71,14 @@ def test_a_small_image_tries_every_turn_since_chance_can_look_clear_in_it(motorc
     left, right = motorcycle[0], motorcycle[1][::-1, 499:99:-1]
     found = Matcher("fast", device="cpu", size=256).match(left, right)
     assert len(found) > 200 and np.median(np.abs(found.points0[:, 1] + found.points1[:, 1] - len(left) + 1)) < 2
+
+
+def test_a_faint_likeness_the_wrong_way_up_does_not_end_the_search_for_the_roll(fast, motorcycle, monkeypatch):
+    monkeypatch.setattr(voting, "settles_the_turn", lambda *_: True)  # As when the few votes spread over a facade.
+    left, right, _ = motorcycle
+    found = fast.match(left, (0.15 * np.roll(left, 60, 1) + 0.85 * right[::-1, ::-1]).astype(np.uint8))
+    assert found.search.attempts[0].found > 10
+    assert len(found) > 500 and np.median(np.abs(found.points0[:, 1] + found.points1[:, 1] - len(left) + 1)) < 2
 
 
 def test_a_stereo_pair_needs_no_other_turn_however_large_it_is(motorcycle):
