@@ -115,14 +115,17 @@ def by_matches(
     trusted = keyframe is newest and scaled and local_map.landmarks.proven[seen.slots].sum() >= FEWEST
     if not pose.accepted and (pose.status in _VETOES or not trusted):
         return None
+    best = pose.candidate if pose.pose_1_in_0 is None else pose.pose_1_in_0
+    turned = keyframe.pose @ (np.eye(4) if best is None else rigid(best[:3, :3], 0.0))
+    # One camera's scale is worth refusing a direction for only while enough landmarks could still show it.
+    scaled = scaled and (local_map.metric or _expects_landmarks(local_map, seen, image, turned))
     measured = pose.kind == PoseKind.METRIC and local_map.metric
     motion = _in_map_units(local_map, views, scaled) if measured or sensed is None else _with_length(views, sensed)
     if sensed and motion and pose.kind == PoseKind.DIRECTION_ONLY and (length := np.linalg.norm(motion.pose[:3, 3])):
         # Motion along the view shows less parallax, since the points lie near the epipole.
         across = np.sqrt(1 - 0.9 * (motion.pose[2, 3] / length) ** 2)
         local_map.expect(float(np.radians(max(pose.evidence.parallax, 0.1)) / (across * length)))
-    best = pose.candidate if pose.pose_1_in_0 is None else pose.pose_1_in_0
-    guess = keyframe.pose @ (motion.pose if motion else np.eye(4) if best is None else rigid(best[:3, :3], 0.0))
+    guess = keyframe.pose @ motion.pose if motion else turned
     matches = views.matches[pose.inliers] if pose.accepted else views.matches
     points = image.working(matches.points0), image.working(matches.points1)
     rough = flow.transfer(seen.pixels, *points, 2 * flow.spacing(image))
@@ -133,10 +136,12 @@ def by_matches(
         return Placed(image, fix, views)
     if motion is None or (not motion.metric and _expects_landmarks(local_map, seen, image, guess)):
         return None  # A rotation would hold the position, and that is known to be wrong.
+    guessed = motion.metric and not measured and sensed is None
+    if guessed and keyframe is not newest:
+        return None  # The direction from the newest keyframe would depend on the guessed length.
     nothing = Observations.none(image)
     covariance = np.asarray(np.linalg.inv(projection.step_information(replace(motion, metric=True))), np.float64)
     fix = Fix(guess, covariance, nothing if fix is None else fix.seen, translated=False)
-    guessed = motion.metric and not measured and sensed is None
     tie = projection.motion_between(newest.pose, guess, covariance)
     return Placed(image, fix, views, tie, not motion.metric, guessed)
 
