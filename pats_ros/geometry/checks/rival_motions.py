@@ -7,7 +7,7 @@ A motion claims that two images show one scene. The pictures test that claim, an
    If they do not, the piece is set aside, and the other matches must give the pose.
 2. A pose must explain more of the view than any rival. The rivals are the motion of its outliers and "fixed to the
    camera", which explains each cell that is the same in place. The more a pose looks like that of a passing thing,
-   the larger its lead must be. A deep scene also explains the cells that it moves out of sight.
+   the larger its lead must be. A deep scene whose matches look alike also explains what it moves out of sight.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats, Mask
-from pats_ros.geometry.checks.pictures import SAME, Likeness, compare, in_middle, more_than_shading
+from pats_ros.geometry.checks.pictures import ALIKE, SAME, Likeness, compare, in_middle, more_than_shading
 from pats_ros.geometry.checks.pieces import LOOSE, NEAR, TIGHT, Flow, Piece
 from pats_ros.geometry.checks.repetition import common_plane
 from pats_ros.geometry.checks.rims import grown
@@ -79,10 +79,11 @@ def _tested(problem: Problem, flow: Flow, result: RelativePose, moving: Mask) ->
     # Cells beside a mask are the rest of a part that is known to be no scene.
     stayed = float(np.mean(fixed.same & better & more_than_shading(*flow.sketches) & ~grown(~fixed.shared, 1)))
     if (lead := problem.gates.min_dominance) and stayed > _NOTICEABLE:
-        explained, sample = moved.alike | matched, problem.rays[inliers].sample(solvers.SAMPLE)
+        borne_out = matched & (moved.fine > ALIKE)  # Matches to a look-alike, such as the next parked car, are not.
+        explained, sample = moved.alike | borne_out, problem.rays[inliers].sample(solvers.SAMPLE)
         if _crosses(pose):
             lead = np.inf
-        elif common_plane(pose, sample, problem.gates.inlier_threshold) is None:
+        elif borne_out[matched].mean() > 0.5 and common_plane(pose, sample, problem.gates.inlier_threshold) is None:
             lead /= 2  # A flat thing can mimic any pose, and a deep one hardly.
             if in_middle(fixed.same) < 0.5:  # A part in the middle hides true partners, whose copies then match.
                 explained |= fixed.textured & ~fixed.alike & ~flow.seen(inliers, fixed.same)

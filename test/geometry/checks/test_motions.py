@@ -228,6 +228,16 @@ def test_a_deep_scene_accounts_for_what_it_moves_out_of_sight():
     assert errors(estimate_pose(matches, CAMERA).pose_1_in_0, motion).direction < 2
 
 
+def test_matches_to_a_scene_that_looks_different_do_not_outdo_a_part_that_stayed():
+    matches, _ = in_the_corner(Y > 0.68, place=CORNER | {"z": 1.2, "x": 0.8})
+    first, second = matches.images
+    other = second.grey.copy()
+    scene = other[: round(0.68 * len(other))]
+    scene[:] = 0.4 * scene + 0.6 * scene[::-1, ::-1]
+    result = estimate_pose(replace(matches, images=(first, replace(second, grey=other))), CAMERA)
+    assert result.status == Status.TWO_MOTIONS
+
+
 def test_a_deep_motion_that_explains_less_than_what_stayed_is_a_second_motion():
     matches, _ = in_the_corner(Y < 0.52)
     assert estimate_pose(matches, CAMERA).status == Status.TWO_MOTIONS
