@@ -127,4 +127,14 @@ def test_a_mirrored_camera_is_named_until_it_is_put_right(matcher):
     mirrored = Frame(right[:, ::-1].copy(), CAMERA)
     assert pipeline.match_pair(left, mirrored).pose.status == Status.MIRRORED
     assert pipeline.match_pair(left, Frame(right, CAMERA)).pose.accepted
-    assert pipeline.match_pair(left, mirrored).pose.status in range(Status.TOO_FEW_MATCHES, Status.AMBIGUOUS)
+    elsewhere = Frame(view(yaw=180)[0], CAMERA)
+    assert pipeline.match_pair(left, elsewhere).pose.status in range(Status.TOO_FEW_MATCHES, Status.AMBIGUOUS)
+
+
+def test_a_mirrored_camera_is_named_although_a_symmetric_part_of_the_scene_gives_a_pose(matcher):
+    left, right = view()[0], view(x=0.1)[0]
+    mirrored, part = right[:, ::-1].copy(), np.s_[80:280, 140:340]
+    mirrored[part] = right[part]
+    lenient, frames = Settings(min_agreement=0, min_dominance=0), (Frame(left, CAMERA), Frame(mirrored, CAMERA))
+    assert Pipeline(matcher, lenient.updated(check_mirror=False)).match_pair(*frames).pose.accepted
+    assert Pipeline(matcher, lenient).match_pair(*frames).pose.status == Status.MIRRORED
