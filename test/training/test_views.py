@@ -25,9 +25,10 @@ def test_real_photographs_are_labelled_once_and_only_where_they_overlap(tmp_path
         back = cv2.remap(sample.image1, sample.target + np.float32(shift), None, cv2.INTER_LINEAR)
         return np.corrcoef(back[sample.visible], sample.image0[sample.visible])[0, 1]
 
+    monkeypatch.setattr(views, "photograph", lambda rng, image, harshness: (255 * image).astype(np.uint8))
     drawn = views.ViewSource([pair]).sample(np.random.default_rng(3), (256, 192))
     for sample in (drawn, views._mirrored(drawn)):
-        assert agreement(sample, 0) > max(0.6, agreement(sample, 0.7), agreement(sample, -0.7))
+        assert agreement(sample, 0) > max(0.9, agreement(sample, 0.7), agreement(sample, -0.7))
 
     monkeypatch.setattr(views, "UNRELATED", 1)
     stranger = views.ViewSource([pair]).sample(np.random.default_rng(3), (256, 192))
