@@ -127,6 +127,7 @@ def test_a_mirrored_camera_is_named_until_it_is_put_right(matcher):
     mirrored = Frame(right[:, ::-1].copy(), CAMERA)
     assert pipeline.match_pair(left, mirrored).pose.status == Status.MIRRORED
     assert pipeline.match_pair(left, Frame(right, CAMERA)).pose.accepted
+    assert pipeline.match_pair(left, mirrored).pose.status != Status.MIRRORED, "sound cameras are not tried again"
     elsewhere = Frame(view(yaw=180)[0], CAMERA)
     assert pipeline.match_pair(left, elsewhere).pose.status in range(Status.TOO_FEW_MATCHES, Status.AMBIGUOUS)
 
