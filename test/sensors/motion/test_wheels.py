@@ -133,12 +133,15 @@ def test_a_clock_that_jumps_back_starts_anew():
 def test_samples_from_another_thread_are_all_taken_and_old_ones_forgotten():
     sensors, count = MotionSensors(), 2 * KEPT + 100
 
-    def send():
-        for index in range(count):
+    def send(indices):
+        for index in indices:
             sensors.add_wheels(stamp(index / 100), (index / 100, 0, 0))
 
-    (sender := threading.Thread(target=send)).start()
-    while sender.is_alive():
+    # Each batch is read before the next is sent. Of more than KEPT unread samples the oldest would be dropped.
+    for batch in np.array_split(np.arange(count), 3):
+        (sender := threading.Thread(target=send, args=(batch.tolist(),))).start()
+        while sender.is_alive():
+            sensors.between(stamp(0), stamp(1))
         sensors.between(stamp(0), stamp(1))
     assert sensors.between(stamp(count / 100 - 11), stamp(count / 100 - 1)).pose[2, 3] == pytest.approx(10)
     assert sensors.between(stamp(0), stamp(1)) is None
