@@ -163,7 +163,7 @@
     # min_confidence: 0.38
 
     # Gate: the largest standard deviation of the rotation or the direction, in degrees.
-    # max_uncertainty: 12.0
+    # max_uncertainty: 11.0
 
     # Gate: for matches that moved as one piece, the least fraction of the view that agrees. 0 for no check.
     # min_agreement: 0.55

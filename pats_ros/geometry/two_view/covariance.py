@@ -11,15 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats
-from pats_ros.geometry.conventions import pose_error
-from pats_ros.geometry.two_view.gates import Gates
 from pats_ros.geometry.two_view.pose import UNOBSERVED, PoseKind
 from pats_ros.geometry.two_view.rays import Rays
 from pats_ros.geometry.two_view.refinement import Fit, across
 
 NOISE_GAIN = 2.7
 _OUTLIER_POWER = 1.3  # Where many matches are wrong, some of those pass for inliers and bend the pose.
-_USUAL_REGIONS = 22.0  # Times their confidence and the share of inliers, in the pairs that the gain fits.
+_USUAL_EVIDENCE = 430.0  # Regions for each squared VGA pixel of residual, in the pairs that the gain fits.
 NOISE_FLOOR = 0.1  # VGA pixels.
 _ROTATION_FLOOR = np.radians(0.18)
 _ROTATION_SHARE = 0.006  # Of the angle turned, as from an error in the focal length.
@@ -47,16 +45,16 @@ def of_rotation(fit: Fit) -> Floats:
     return covariance
 
 
-def of_direction(fit: Fit, rivals: list[Floats], inliers: Rays) -> Floats:
-    """For a unit translation. It reaches as far as any other pose that the matches do not rule out.
+def of_direction(fit: Fit, doubts: Sequence[Floats], inliers: Rays) -> Floats:
+    """For a unit translation. It reaches as far as each of the `doubts`: steps (dt, dr) towards rival poses.
 
-    Without depth, a pose absorbs the shared error of a few doubtful regions whole, and their residuals show none of it.
+    Without depth, a pose absorbs much of the error that a region's matches share. That part grows with the residual
+    and is averaged over the regions, so real errors go with the residual's square.
     """
-    free, direction = free_directions(fit.pose), fit.pose[:3, 3]
-    trust = inliers.regions() * max(inliers.confidence.mean(), Gates.min_confidence) * fit.share / _USUAL_REGIONS
-    covariance = free @ _inverted(free.T @ _information(fit) @ free * trust**2) @ free.T
-    for rival in rivals:
-        covariance += np.outer(step := pose_error(fit.pose, rival), step)
+    free, direction, variance = free_directions(fit.pose), fit.pose[:3, 3], fit.noise**2 + NOISE_FLOOR**2
+    trust = inliers.regions() * fit.share / variance / _USUAL_EVIDENCE
+    covariance = free @ _inverted(free.T @ fit.information @ free * trust / (NOISE_GAIN**2 * variance)) @ free.T
+    covariance += sum(np.outer(step, step) for step in doubts)
     covariance[TRANSLATION] += _DIRECTION_FLOOR**2 * np.eye(3) + UNOBSERVED * np.outer(direction, direction)
     covariance[ROTATION] += _rotation_floor(fit.pose)
     return (covariance + covariance.T) / 2

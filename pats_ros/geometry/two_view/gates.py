@@ -26,7 +26,7 @@ class Gates:
     min_inlier_ratio: float = 0.3
     min_spread: float = 0.15
     min_confidence: float = 0.38
-    max_uncertainty: float = 12.0
+    max_uncertainty: float = 11.0
     min_agreement: float = 0.55
     """The share of the view in which the pictures must agree if little has moved. 0 turns the check off."""
     min_dominance: float = 3.0

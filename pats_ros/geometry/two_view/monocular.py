@@ -8,10 +8,11 @@ import numpy as np
 
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.cameras.depth import InverseDepths
+from pats_ros.geometry.conventions import pose_error
 from pats_ros.geometry.two_view import covariance, residuals, solvers
 from pats_ros.geometry.two_view.pose import PoseKind
 from pats_ros.geometry.two_view.rays import Rays
-from pats_ros.geometry.two_view.refinement import refine
+from pats_ros.geometry.two_view.refinement import Fit, refine
 
 FEWEST = 8
 """Matches below which no pose is tried."""
@@ -24,6 +25,8 @@ _CLEAR_PARALLAX, _CERTAIN = 1.0, 5.0  # Degrees.
 _PLANE_SAMPLE = 120
 _SAME = np.radians(2)  # Poses nearer than this are one solution.
 _DECISIVE_COUNT, _DECISIVE_SHARE = 2.0, 0.06  # Of independent measurements.
+_MEASUREMENTS = 4  # That small residuals are worth together, since blur and a poor calibration bias them all alike.
+_EXACT = 0.05  # VGA pixels. Smaller residuals are rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Solution:
     pose: Floats
     covariance: Floats
     rival: float = 0.0
-    """Degrees to the furthest other pose that fits as well."""
+    """Degrees to the furthest other pose that fits as well. One that fits a little worse counts as nearer."""
     metric_inliers: int = 0
 
 
@@ -83,17 +86,21 @@ def _direction(ranked: list[Floats], matches: Rays, threshold: float) -> Solutio
     near = matches[residuals.errors(start, matches) < 1.5 * threshold]
     if len(near) < FEWEST:
         return None
-    free = covariance.free_directions(start)
-    fit = refine(start, lambda pose: residuals.epipolar(pose, near)[:, None], near.weights(), free, threshold)
+    fit = _refined(start, near, threshold)
     fit = replace(fit, share=agreeing(fit.pose, matches, threshold) / len(matches))
     fit.pose[:3, 3] /= np.linalg.norm(fit.pose[:3, 3])
     rivals = [
         pose for pose in others if _apart(fit.pose, pose) > _SAME and not _beats(fit.pose, pose, matches, threshold)
     ]
-    furthest = max((_apart(fit.pose, pose) for pose in rivals), default=0.0)
-    return Solution(
-        PoseKind.DIRECTION_ONLY, fit.pose, covariance.of_direction(fit, rivals, near), float(np.degrees(furthest))
-    )
+    weighed = [(_doubt(fit.pose, pose, near, threshold), pose) for pose in rivals]
+    stated = covariance.of_direction(fit, [doubt * pose_error(fit.pose, pose) for doubt, pose in weighed], near)
+    furthest = max((doubt * _apart(fit.pose, pose) for doubt, pose in weighed), default=0.0)
+    return Solution(PoseKind.DIRECTION_ONLY, fit.pose, stated, float(np.degrees(furthest)))
+
+
+def _refined(start: Floats, inliers: Rays, threshold: float) -> Fit:
+    free = covariance.free_directions(start)
+    return refine(start, lambda pose: residuals.epipolar(pose, inliers)[:, None], inliers.weights(), free, threshold)
 
 
 def _ranked(start: Floats, sample: Rays, matches: Rays, threshold: float) -> list[Floats]:
@@ -126,6 +133,13 @@ def _beats(pose: Floats, rival: Floats, matches: Rays, threshold: float) -> bool
     weights = matches.weights()
     own, other = (weights @ (1.5 - residuals.errors(each, matches) / threshold).clip(0, 1) for each in (pose, rival))
     return bool(own - other > max(_DECISIVE_COUNT, _DECISIVE_SHARE * own))
+
+
+def _doubt(pose: Floats, rival: Floats, inliers: Rays, threshold: float) -> float:
+    """The fraction of the way to a rival that counts as error: 1 if it fits as well, and less the worse it fits."""
+    weights, rival = inliers.weights(), _refined(rival, inliers, threshold).pose
+    own, other = (weights @ np.abs(residuals.epipolar(each, inliers)).clip(_EXACT, threshold) for each in (pose, rival))
+    return float(np.sqrt(2 / (1 + max(other / own, 1) ** _MEASUREMENTS)))
 
 
 def _apart(pose: Floats, other: Floats) -> float:

@@ -112,7 +112,8 @@ class Problem:
 
 def _imprecise(solution: Solution, evidence: Evidence, gates: Gates) -> Refusal | None:
     if solution.rival > gates.max_uncertainty:
-        return Status.AMBIGUOUS, f"ambiguous: two poses {solution.rival:.0f} degrees apart fit, as on a flat scene"
+        apart = f"{solution.rival:.0f} degrees or more apart"
+        return Status.AMBIGUOUS, f"ambiguous: two poses {apart} fit, as on a flat scene"
     if evidence.uncertainty > gates.max_uncertainty:
         found = f"{evidence.uncertainty:.3g} degrees"
         return Status.UNCERTAIN, f"the pose is uncertain by {found}, above max_uncertainty {gates.max_uncertainty:g}"

@@ -45,6 +45,11 @@ def test_errors_stay_inside_their_bound_and_fill_a_good_part_of_it(kind, motion,
     assert len(distances) >= 27 and distances.max() < chi2.ppf(0.99, freedoms) < 5 * np.sort(distances)[-2]
 
 
+def test_a_directions_uncertainty_grows_faster_than_its_residual():
+    low, high = (estimate_pose(observe(noise=noise, count=300), PINHOLE).evidence for noise in (0.4, 0.8))
+    assert high.uncertainty / low.uncertainty > 1.3 * high.residual / low.residual
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_skew_of_a_rolling_shutter_stays_inside_a_metric_poses_bound(seed):
     rng, motion = np.random.default_rng(seed), pose((4, -10, 2), (0.05, 0, 0.02))

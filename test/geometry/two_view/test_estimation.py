@@ -122,6 +122,18 @@ def test_motion_blur_does_not_choose_a_twin(blur):
 
 
 @pytest.mark.parametrize("seed", range(4))
+def test_exact_matches_tell_the_twin_by_relief_below_the_threshold(seed):
+    motion = pose((0, -5, 0), (0.3, 0, 0.9))
+
+    def shallow(rays):
+        return 4 + 0.025 * np.sin(40 * rays[:, 0])
+
+    result = estimate_pose(observe(motion, surface=shallow, noise=0.05, seed=seed), PINHOLE)
+    assert errors(result.pose_1_in_0, motion).direction < 1 and inside_its_gate(result, motion)
+    assert estimate_pose(observe(motion, surface=wall(), noise=0.05, seed=seed), PINHOLE).status == Status.AMBIGUOUS
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_the_twin_is_told_apart_by_sideways_motion_by_relief_or_by_depth(seed):
     sideways, oblique = pose((0, -8, 0), (1, 0.1, 0.1)), pose((0, -5, 0), (0.5, 0, 0.9))
     result = estimate_pose(observe(sideways, surface=wall(), seed=seed), PINHOLE)
