@@ -58,3 +58,12 @@ def test_two_straight_edges_are_no_pattern_and_stripes_are(edges, accepted):
         steps[edge : edge + 15] = 150
     paper = (50 + steps + 0.02 * STAINS).astype(np.uint8)
     assert estimate_pose(floor(paper, pose((0, 0, 10), (0.8, 0, 0))), CAMERA).accepted == accepted
+
+
+def test_a_facade_whose_windows_repeat_is_told_by_the_rest_of_it():
+    facade, motion = STAINS.copy(), pose((0, 0, 10), (0.8, 0, 0))
+    facade[270:530] = TILES[270:530]
+    matches = floor(facade, motion)
+    assert estimate_pose(matches, CAMERA).accepted
+    next_window = replace(floor(facade, pose((0, 0, 10), (0.8 + 0.48, 0, 0))), images=matches.images)
+    assert estimate_pose(next_window, CAMERA).status == Status.AMBIGUOUS
