@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from pathlib import Path
 
@@ -29,7 +28,7 @@ from pats_ros.matching.engines.precision import choose_device, choose_dtype, red
 from pats_ros.matching.engines.runner import Runner, eagerly
 from pats_ros.matching.engines.threads import Threads
 from pats_ros.matching.matches import Matches
-from pats_ros.matching.presets import budget_of
+from pats_ros.matching.presets import Budget, budget_of
 from pats_ros.matching.prior import ViewPrior
 from pats_ros.matching.search import Search, track
 from pats_ros.matching.search.alignment import Alignment
@@ -96,8 +95,13 @@ class Matcher:
 
     def with_preset(self, preset: str) -> Matcher:
         """A matcher with another preset that shares this one's weights."""
+        other = self._with(budget_of(preset, self._size))
+        other.preset = preset
+        return other
+
+    def _with(self, budget: Budget) -> Matcher:
         other = copy.copy(self)
-        other.preset, other.budget = preset, budget_of(preset, self._size)
+        other.budget = budget
         return other
 
     def encode(self, image: Image, mask: Image | None = None) -> Encoded:
@@ -138,7 +142,10 @@ class Matcher:
         first, second = self._prepared(image0, mask0, "mask0"), self._prepared(image1, mask1, "mask1")
         if isinstance(prior, Matches) and (tracked := self.track(first, second, prior)) is not None:
             return tracked
-        search = partial(self._search, effort=effort, prior=None if isinstance(prior, Matches) else prior)
+
+        def search(one: Encoded, other: Encoded) -> Matches:
+            return self._with(one.budget)._search(one, other, effort, None if isinstance(prior, Matches) else prior)
+
         matches = search(first, second)
         # A second search must encode both images again, which no time limit allows for.
         return past_parts(matches, first, second, search) if self.budget.adaptive and time_limit is None else matches
@@ -175,8 +182,7 @@ class Matcher:
         CUDA graphs are captured only here. On a GPU the matcher has done it for 4:3 and 16:9 while it loaded.
         """
         blots = cv2.resize(np.random.default_rng(0).integers(0, 256, (80, 107), np.uint8), size)
-        thorough = copy.copy(self)  # These images are so easy that they would skip two levels.
-        thorough.budget = replace(self.budget, enough_votes=0)
+        thorough = self._with(replace(self.budget, enough_votes=0))  # These easy images would skip two levels.
 
         def rehearse(matcher: Matcher) -> None:
             image, moved = self.prepare(blots), self.prepare(np.roll(blots, 2, 1))

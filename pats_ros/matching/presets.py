@@ -92,6 +92,9 @@ class Budget:
     gaps_first: bool = False
     """Whether the later passes, too few to cover the image, go first to textured places that have no match or vote."""
 
+    past_part: Look | None = None
+    """The work of each look past a part of the robot, if the usual work is too little for what that leaves in view."""
+
     @property
     def sizes(self) -> tuple[int, ...]:
         """The working size, and the second look's if that is another."""
@@ -104,7 +107,11 @@ class Budget:
         def scaled(windows: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(max(min(8, count), round(count * factor)) for count in windows)
 
-        return replace(self, windows=scaled(self.windows), look=self.look._replace(windows=scaled(self.look.windows)))
+        def fitted(look: Look) -> Look:
+            return look._replace(windows=scaled(look.windows))
+
+        past_part = self.past_part and fitted(self.past_part)
+        return replace(self, windows=scaled(self.windows), look=fitted(self.look), past_part=past_part)
 
     def eased(self) -> Budget:
         """For a pair with `enough_consensus`."""
@@ -124,6 +131,14 @@ class Budget:
         if weak:
             return replace(self.for_area(look.area**0.5), first_poll=self.full_poll, closeup=False)
         return replace(self, first_poll=look.poll, windows=look.windows, fine_windows=look.fine_windows, closeup=False)
+
+    def for_rest_of_view(self, share: float) -> Budget:
+        """For a search past a part of the robot, at the largest of the `sizes` and with this `share` of the matches."""
+        budget = replace(self, size=self.sizes[-1], matches=self.matches and max(1, round(share * self.matches)))
+        if (look := self.past_part) is None:
+            return budget
+        budget = replace(budget, first_poll=_FIRST, full_poll=_FULL, enough_votes=0, look=look)
+        return replace(budget, windows=look.windows, fine_windows=look.fine_windows)
 
     def within(self, model: ModelConfig) -> Budget:
         """Without what a network's switches rule out."""
@@ -146,6 +161,7 @@ PRESETS = {
         least_consensus=4,
         enough_consensus=60,
         look=Look(1.0, Poll((0,), 500, 448), (8, 8), 224, 8.0, 640 / 448),
+        past_part=Look(1.4, Poll((0, 1), 600, 768), (32, 32), 576),
     ),
     "accurate": replace(
         _ACCURATE,

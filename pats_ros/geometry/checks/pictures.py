@@ -117,10 +117,8 @@ def compare(first: Sketch, second: Sketch, matches: Floats | None = None) -> Lik
         planes = np.dstack([fine, coarse, cv2.resize(seen.astype("f4"), size, interpolation=cv2.INTER_NEAREST)])
         fine, coarse, visible = cv2.split(cv2.remap(planes, where, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE))
         seen = _means(visible * cv2.inRange(where, (-1, -1), size).astype(bool)) > NEARLY_ALL
-    (sharp, _), (blurred, variance) = (
-        _correlation(first.fine, fine, NOISE),
-        _correlation(first.coarse, coarse, NOISE / 2),
-    )
+    sharp, _ = _correlation(first.fine, fine, NOISE)
+    blurred, variance = _correlation(first.coarse, coarse, NOISE / 2)
     shared = first.usable & seen
     return Likeness(sharp, blurred, shared, shared & (variance > NOISE**2), variance > _COARSE_SHARE * first.variance)
 
@@ -134,6 +132,24 @@ def more_than_shading(first: Sketch, second: Sketch) -> Mask:
 def in_middle(cells: Mask) -> float:
     """Their fraction of the middle quarter of the view."""
     return float(cells[tuple(slice(side // 4, side - side // 4) for side in cells.shape)].mean())
+
+
+def on_border(cells: Mask) -> float:
+    """Their fraction of the outermost cells."""
+    return float(np.append(cells[[0, -1]], cells[1:-1, [0, -1]]).mean())
+
+
+def is_distinct(first: Sketch, second: Sketch, matches: Floats, count: int) -> bool:
+    """Whether most of about `count` matched places look more like their partners than like any other place."""
+    aligned = cv2.remap(second.fine, _alignment(first, second, matches), None, cv2.INTER_LINEAR)
+    size, side, wins = np.array(first.fine.shape), 2 * CELL, []
+    places = matches[0, :: max(matches.shape[1] // count, 1), ::-1] * size
+    for y, x in (places - CELL).astype(int).clip(1, size - side - 1):
+        patch, partner = first.fine[y : y + side, x : x + side], aligned[y - 1 : y + side + 1, x - 1 : x + side + 1]
+        own, others = (cv2.matchTemplate(each, patch, cv2.TM_CCOEFF_NORMED) for each in (partner, first.fine))
+        others[max(y - CELL, 0) : y + CELL + 1, max(x - CELL, 0) : x + CELL + 1] = -1
+        wins.append(own.max() > others.max())
+    return bool(np.mean(wins) >= 0.5)
 
 
 def slopes(plane: Plane) -> tuple[Plane, Plane]:

@@ -24,7 +24,7 @@ NEAR = 24.0
 """VGA pixels. The parts of a robot bend against each other by less."""
 
 _LEAST_TEXTURED = 0.6  # Of the view. Blank cells count for neither side, but what stayed must not speak for them.
-_TRIALS = 48  # Enough to hit a piece that holds a tenth of the matches.
+TRIALS = 48  # Enough to hit a piece that holds a tenth of the matches.
 
 _Points = NDArray[np.complex128]
 
@@ -108,7 +108,7 @@ class Flow:
             return None
         places, ends = self._points[:, np.random.default_rng(0).permutation(np.flatnonzero(among))[:SAMPLE]]
         # Each trial is one match's shift, without a turn and with that towards a second match.
-        start, end, other, other_end = (each[:_TRIALS, None] for each in (places, ends, places[::-1], ends[::-1]))
+        start, end, other, other_end = (each[:TRIALS, None] for each in (places, ends, places[::-1], ends[::-1]))
         turns = np.exp(1j * np.angle((other_end - end) * np.conj(other - start)))
         off = np.abs(np.stack([turns**0, turns]) * (places - start) + end - ends).reshape(-1, len(places))
         best = off[(2 * np.sum(off < TIGHT, 1) - np.sum(off < LOOSE, 1)).argmax()] < TIGHT

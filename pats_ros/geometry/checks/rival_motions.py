@@ -7,7 +7,8 @@ A motion claims that two images show one scene. The pictures test that claim, an
    If they do not, the piece is set aside, and the other matches must give the pose.
 2. A pose must explain more of the view than any rival. The rivals are the motion of its outliers and "fixed to the
    camera", which explains each cell that is the same in place. The more a pose looks like that of a passing thing,
-   the larger its lead must be. A deep scene whose matches look alike also explains what it moves out of sight.
+   the larger its lead must be. If part of the view stayed, the area that contradicts the pose is a rival too.
+   A pose explains what it moves out of sight, unless its matches may be to a copy, such as a facade's next window.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ from __future__ import annotations
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats, Mask
-from pats_ros.geometry.checks.pictures import ALIKE, SAME, Likeness, compare, in_middle, more_than_shading
-from pats_ros.geometry.checks.pieces import LOOSE, NEAR, TIGHT, Flow, Piece
+from pats_ros.geometry.checks import pictures
+from pats_ros.geometry.checks.pictures import ALIKE, SAME, Likeness, compare, more_than_shading
+from pats_ros.geometry.checks.pieces import LOOSE, NEAR, TIGHT, TRIALS, Flow, Piece
 from pats_ros.geometry.checks.repetition import common_plane
 from pats_ros.geometry.checks.rims import grown
 from pats_ros.geometry.conventions import pose_error
@@ -78,18 +80,27 @@ def _tested(problem: Problem, flow: Flow, result: RelativePose, moving: Mask) ->
     better = (1 - fixed.fine < (1 - moved.fine) / 2) & (moved.fine < SAME)
     # Cells beside a mask are the rest of a part that is known to be no scene.
     stayed = float(np.mean(fixed.same & better & more_than_shading(*flow.sketches) & ~grown(~fixed.shared, 1)))
-    if (lead := problem.gates.min_dominance) and stayed > _NOTICEABLE:
-        borne_out = matched & (moved.fine > ALIKE)  # Matches to a look-alike, such as the next parked car, are not.
-        explained, sample = moved.alike | borne_out, problem.rays[inliers].sample(solvers.SAMPLE)
-        if _crosses(pose):
-            lead = np.inf
-        elif borne_out[matched].mean() > 0.5 and common_plane(pose, sample, problem.gates.inlier_threshold) is None:
-            lead /= 2  # A flat thing can mimic any pose, and a deep one hardly.
-            if in_middle(fixed.same) < 0.5:  # A part in the middle hides true partners, whose copies then match.
-                explained |= fixed.textured & ~fixed.alike & ~flow.seen(inliers, fixed.same)
-        if (share := float(np.mean(explained & ~fixed.same))) < stayed * lead:
-            return result.refused(*_two_motions(problem, share, stayed))
+    if problem.gates.min_dominance and stayed > _NOTICEABLE:
+        stayed = max(stayed, pictures.on_border(fixed.same) / 2)  # A scene surrounds what passes through it.
+        explained = (moved.alike | (matched & (moved.fine > ALIKE))) & ~fixed.same
+        rest, seen = fixed.textured & ~fixed.alike & ~explained, flow.seen(inliers, fixed.same)
+        needed = _lead(problem, pose, inliers, fixed.same) * max(stayed, float(np.mean(rest & seen)))
+        if explained.mean() < needed and pictures.is_distinct(*flow.sketches, flow.shares[:, inliers], TRIALS):
+            explained |= rest & ~seen
+        if explained.mean() < needed:
+            return result.refused(*_two_motions(problem, float(explained.mean()), stayed))
     return _unrivalled(problem, result, moving)
+
+
+def _lead(problem: Problem, pose: Floats, inliers: Mask, stayed: Mask) -> float:
+    """How many times its rival's area a pose must explain, given the cells that `stayed`."""
+    turn, (x, y, z) = np.linalg.norm(pose_error(np.eye(4), pose)[3:]), pose[:3, 3]
+    if not pose[:3, 3].any() or (turn < _STRAIGHT and np.hypot(x, y) > abs(z)):
+        return np.inf  # A thing that crosses a standing camera's view gives a mere turn, or a move sideways.
+    if common_plane(pose, problem.rays[inliers].sample(solvers.SAMPLE), problem.gates.inlier_threshold) is not None:
+        return problem.gates.min_dominance  # A flat thing can mimic any pose, and a deep one hardly.
+    # A part in the middle hides true partners, whose copies then match instead.
+    return problem.gates.min_dominance * (2 / 3 if pictures.in_middle(stayed) > 0.5 else 0.5)
 
 
 def _fits_in_place(flow: Flow, far: Mask, matched: Mask, fixed: Likeness, moved: Likeness) -> bool:
@@ -98,12 +109,6 @@ def _fits_in_place(flow: Flow, far: Mask, matched: Mask, fixed: Likeness, moved:
     if (start := start & moved.textured).sum() <= matched.sum() / 2:
         return False
     return any(each.any() and np.median(fixed.fine[each]) > np.median(moved.fine[start]) / 2 for each in (start, end))
-
-
-def _crosses(pose: Floats) -> bool:
-    """Whether it is a mere turn or a straight move sideways, as a thing that crosses a standing camera's view gives."""
-    turn, (x, y, z) = np.linalg.norm(pose_error(np.eye(4), pose)[3:]), pose[:3, 3]
-    return bool(not pose[:3, 3].any() or (turn < _STRAIGHT and np.hypot(x, y) > abs(z)))
 
 
 def _unrivalled(problem: Problem, result: RelativePose, among: Mask | bool = True) -> RelativePose:

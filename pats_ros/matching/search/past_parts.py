@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from pats_ros.geometry.arrays import Mask, homogeneous
-from pats_ros.geometry.checks.pictures import CELL, NOISE, Plane, in_middle
+from pats_ros.geometry.checks.pictures import CELL, NOISE, Plane
 from pats_ros.geometry.checks.pieces import Flow
 from pats_ros.geometry.checks.rims import grown
 from pats_ros.geometry.two_view.gates import Gates
@@ -22,7 +22,7 @@ _SHARE = 0.25
 _SOLID = 0.4
 """The fraction of a part's cells that look the same in both images. Dirt and dots, which no mask hides, have less."""
 _PATCH, _MOVED_ALONG = (5, 5), 0.8
-"""Pixels of a sketch that are compared at once, and the correlation of those that moved with the part."""
+"""Pixels of a sketch that are compared at once, and the correlation of those that moved with the part or are blank."""
 
 
 def past_parts(
@@ -37,9 +37,6 @@ def past_parts(
         return matches
     same, held = flow.likeness(members).same, flow.cells(members)
     if same[held].mean() < _SOLID:
-        return matches
-    # A part at the edge only narrows the view. One in the middle hides true partners, whose copies then match instead.
-    if in_middle(same | held) > 0.5:
         return matches
     back = replace(flow, pictures=flow.pictures[::-1], shares=flow.shares[::-1])
     again = search(_without(first, _outline(flow, members)), _without(second, _outline(back, members)))
@@ -61,7 +58,8 @@ def _outline(flow: Flow, members: Mask) -> Mask:
     def covariance(a: Plane, b: Plane) -> Plane:
         return np.asarray(cv2.blur(a * b, _PATCH) - cv2.blur(a, _PATCH) * cv2.blur(b, _PATCH))
 
-    alike = 2 * covariance(first, second) / (covariance(first, first) + covariance(second, second) + NOISE**2)
+    spread = covariance(first, first) + covariance(second, second)
+    alike = (2 * covariance(first, second) + NOISE**2) / (spread + NOISE**2)
     near = _resized(grown(flow.likeness(members).same | flow.cells(members), 1), size)
     solid = cv2.morphologyEx((near & (alike > _MOVED_ALONG)).view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
     return grown(cv2.morphologyEx(solid, cv2.MORPH_CLOSE, np.ones((CELL + 1,) * 2, np.uint8)) > 0, 1)
@@ -72,9 +70,8 @@ def _resized(mask: Mask, size: Sequence[int]) -> Mask:
 
 
 def _without(image: Encoded, part: Mask) -> Encoded:
-    def hidden(picture: WorkingImage) -> WorkingImage:
-        usable = ~_resized(part, picture.grey.shape[::-1])
-        usable &= True if picture.usable is None else picture.usable
-        return WorkingImage(fill_masked(picture.grey, usable), usable, picture.size)
-
-    return replace(image, image=hidden(image.image), detail=image.detail and hidden(image.detail))
+    picture = image.detail or image.image
+    usable = ~_resized(part, picture.grey.shape[::-1])
+    usable &= True if picture.usable is None else picture.usable
+    hidden = WorkingImage(fill_masked(picture.grey, usable), usable, picture.size)
+    return replace(image, image=hidden, budget=image.budget.for_rest_of_view(1 - _SHARE), detail=None)

@@ -6,12 +6,13 @@ import pytest
 from benchmarks.quirks import QUIRKS, Quirk, panels, passing, with_noise
 from pats_ros import Matcher, estimate_pose
 from pats_ros.geometry import Gates, PoseKind, Status
+from pats_ros.geometry.checks.pictures import Sketch, is_distinct
 from pats_ros.geometry.checks.pieces import Flow
 from pats_ros.geometry.checks.rims import black_rim
 from support import room
 from support.pictured import POINTS, SIZE, moved_points, on, pictured, view
 from support.room import CAMERA
-from support.two_views import MOTION, PINHOLE, as_matches, errors, observe, pose
+from support.two_views import MOTION, PINHOLE, as_matches, errors, observe, pose, texture
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -190,6 +191,7 @@ def test_shading_that_slopes_alike_in_two_views_has_not_stayed_in_place():
 
 
 CORNER = {"z": 0.3, "x": 0.2, "yaw": 38}
+FAR_ON = CORNER | {"z": 1.0, "x": 0.6}
 
 
 def in_the_corner(shape, shift=(0, 0), place=CORNER):
@@ -224,12 +226,12 @@ def test_a_part_that_has_moved_closes_no_loop(shift):
 
 
 def test_a_deep_scene_accounts_for_what_it_moves_out_of_sight():
-    matches, motion = in_the_corner(Y > 0.68, place=CORNER | {"z": 1.2, "x": 0.8})
+    matches, motion = in_the_corner(Y > 0.68, place=FAR_ON)
     assert errors(estimate_pose(matches, CAMERA).pose_1_in_0, motion).direction < 2
 
 
 def test_matches_to_a_scene_that_looks_different_do_not_outdo_a_part_that_stayed():
-    matches, _ = in_the_corner(Y > 0.68, place=CORNER | {"z": 1.2, "x": 0.8})
+    matches, _ = in_the_corner(Y > 0.68, place=FAR_ON)
     first, second = matches.images
     other = second.grey.copy()
     scene = other[: round(0.68 * len(other))]
@@ -281,3 +283,33 @@ def test_a_few_strays_do_not_turn_the_images_against_a_piece():
     matches = pictured(HERE, np.roll(HERE, 60, 1), points)
     flow = Flow.of(matches.images, np.stack([matches.points0, matches.points1]).astype(float), np.array(SIZE))
     assert flow.agreement(np.ones(len(matches), bool)) > 0.9
+
+
+@pytest.mark.parametrize(("period", "distinct"), [(480, True), (96, False)], ids=["one of a kind", "copies"])
+def test_matches_are_distinct_unless_their_picture_holds_as_good_a_partner(period, distinct):
+    paper = np.tile(texture(size=(period, SIZE[1])), 5)[:, : SIZE[0]]
+    rng, points = np.random.default_rng(0), POINTS[POINTS[:, 0] < 400]
+    sketches = Sketch.of(paper), Sketch.of(with_noise(np.roll(paper, 60, 1), rng, 10))
+    assert is_distinct(*sketches, np.stack([points, points + np.array([60, 0])]) / SIZE, 48) == distinct
+
+
+def test_a_pose_that_much_of_the_view_contradicts_does_not_outdo_a_small_part():
+    matches, _ = in_the_corner(Y > 0.85)
+    assert estimate_pose(matches, CAMERA).accepted
+    first, second = matches.images
+    changed = np.where((Y > 0.35) & (Y < 0.85), ELSEWHERE, second.grey)
+    matches = replace(matches[matches.points1[:, 1] < 0.35 * SIZE[1]], images=(first, replace(second, grey=changed)))
+    assert estimate_pose(matches, CAMERA).status == Status.TWO_MOTIONS
+    assert estimate_pose(matches, CAMERA, gates=Gates(min_dominance=0)).accepted
+
+
+def test_a_motion_that_a_still_background_surrounds_is_a_second_motion():
+    frame, deck = (np.abs(X - 0.5) > 0.43) | (np.abs(Y - 0.5) > 0.41), Y > 0.7
+    assert frame.mean() < deck.mean() and estimate_pose(in_the_corner(deck)[0], CAMERA).accepted
+    assert estimate_pose(in_the_corner(frame)[0], CAMERA).status == Status.TWO_MOTIONS
+
+
+def test_a_part_in_the_middle_of_the_view_needs_a_larger_lead_than_one_at_its_edge():
+    lorry, deck = (np.abs(X - 0.5) < 0.23) & (Y > 0.1) & (Y < 0.92), Y > 0.62
+    assert lorry.mean() < deck.mean() and estimate_pose(in_the_corner(deck)[0], CAMERA).accepted
+    assert estimate_pose(in_the_corner(lorry)[0], CAMERA).status == Status.TWO_MOTIONS

@@ -42,7 +42,7 @@ def test_the_scene_is_searched_again_without_a_deck(matcher):
 
 def test_a_deck_in_two_places_keeps_its_matches_for_the_checks(matcher):
     matches = matcher.match(*with_deck(HERE, {"yaw": 215}))
-    assert on_deck(matches) > 0.5 and matches.search.outcome == "complete"
+    assert on_deck(matches) > 0.25 and matches.search.outcome == "complete"
     assert not estimate_pose(matches, CAMERA).accepted
 
 
@@ -50,7 +50,13 @@ def test_a_standing_camera_is_searched_once(matcher):
     assert searches(matcher.match(*with_deck(HERE, HERE))) == 1
 
 
-def test_a_part_that_hides_the_middle_of_the_view_is_not_searched_past(matcher):
-    lorry = np.broadcast_to(np.abs(np.linspace(-1, 1, SIZE[0])) < 0.45, DECK.shape)
-    images = with_deck(HERE, THERE, shape=lorry)
-    assert searches(matcher.match(*images)) == searches(matcher.match(*images, time_limit=1e3))
+def test_a_part_that_hides_the_middle_of_the_view_is_searched_past_too(matcher):
+    lorry = np.broadcast_to(np.abs(np.linspace(-1, 1, SIZE[0])) < 0.35, DECK.shape)
+    matches = matcher.match(*with_deck(HERE, THERE, shape=lorry))
+    assert lorry[tuple(matches.points0.astype(int).T[::-1])].mean() < 0.4
+
+
+def test_the_search_past_a_part_gets_more_windows_and_keeps_the_limit_on_matches(matcher):
+    budget, matches = matcher.budget, matcher.match(*with_deck(HERE, THERE))
+    assert max(each.windows[1] for each in matches.search.attempts if each.action == "match") > budget.fine_windows
+    assert 0.9 * budget.matches < len(matches) <= budget.matches and matcher.budget is budget
