@@ -129,6 +129,11 @@ def more_than_shading(first: Sketch, second: Sketch) -> Mask:
     return np.asarray((_covariances(detail, detail) > NOISE**2) | (np.abs(_means(first.fine - second.fine)) < NOISE))
 
 
+def unchanged(first: Sketch, second: Sketch) -> Mask:
+    """The cells whose grey levels are equal within the noise, even if they are blank."""
+    return np.asarray(_means(np.abs(first.fine - second.fine)) < NOISE)
+
+
 def in_middle(cells: Mask) -> float:
     """Their fraction of the middle quarter of the view."""
     return float(cells[tuple(slice(side // 4, side - side // 4) for side in cells.shape)].mean())

@@ -79,9 +79,11 @@ def _tested(problem: Problem, flow: Flow, result: RelativePose, moving: Mask) ->
         return result.refused(Status.FIXED_TO_CAMERA, reason)
     better = (1 - fixed.fine < (1 - moved.fine) / 2) & (moved.fine < SAME)
     # Cells beside a mask are the rest of a part that is known to be no scene.
-    stayed = float(np.mean(fixed.same & better & more_than_shading(*flow.sketches) & ~grown(~fixed.shared, 1)))
-    if problem.gates.min_dominance and stayed > _NOTICEABLE:
-        stayed = max(stayed, pictures.on_border(fixed.same) / 2)  # A scene surrounds what passes through it.
+    certain = fixed.same & better & more_than_shading(*flow.sketches) & ~grown(~fixed.shared, 1)
+    if problem.gates.min_dominance and certain.mean() > _NOTICEABLE:
+        still = fixed.shared & (fixed.same | pictures.unchanged(*flow.sketches))
+        either = moved.shared & (~moved.textured | (moved.fine > SAME))
+        stayed = max(float(np.mean(still & ~either)), pictures.on_border(still) / 2)  # A scene surrounds a passer-by.
         explained = (moved.alike | (matched & (moved.fine > ALIKE))) & ~fixed.same
         rest, seen = fixed.textured & ~fixed.alike & ~explained, flow.seen(inliers, fixed.same)
         needed = _lead(problem, pose, inliers, fixed.same) * max(stayed, float(np.mean(rest & seen)))

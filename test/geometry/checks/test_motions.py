@@ -313,3 +313,15 @@ def test_a_part_in_the_middle_of_the_view_needs_a_larger_lead_than_one_at_its_ed
     lorry, deck = (np.abs(X - 0.5) < 0.23) & (Y > 0.1) & (Y < 0.92), Y > 0.62
     assert lorry.mean() < deck.mean() and estimate_pose(in_the_corner(deck)[0], CAMERA).accepted
     assert estimate_pose(in_the_corner(lorry)[0], CAMERA).status == Status.TWO_MOTIONS
+
+
+def test_a_blank_background_that_has_not_changed_counts_for_a_standing_camera():
+    plain = (Y <= 0.8) & ((Y < 0.1) | (np.abs(X - 0.5) > 0.43))
+    matches, _ = in_the_corner(Y > 0.8)
+    clear = ~np.any([plain[tuple(each.astype(int).T[::-1])] for each in (matches.points0, matches.points1)], 0)
+
+    def status(*levels):
+        greys = (np.where(plain, level, each.grey) for each, level in zip(matches.images, levels, strict=True))
+        return estimate_pose(pictured(*greys, matches.points1[clear], matches.points0[clear]), CAMERA).status
+
+    assert status(90, 110) == Status.OK and status(90, 90) == Status.TWO_MOTIONS
