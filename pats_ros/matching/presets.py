@@ -137,8 +137,10 @@ class Budget:
         budget = replace(self, size=self.sizes[-1], matches=self.matches and max(1, round(share * self.matches)))
         if (look := self.past_part) is None:
             return budget
-        budget = replace(budget, first_poll=_FIRST, full_poll=_FULL, enough_votes=0, look=look)
-        return replace(budget, windows=look.windows, fine_windows=look.fine_windows)
+        budget = replace(budget, windows=look.windows, fine_windows=look.fine_windows, enough_votes=0, look=look)
+        # What counts as chance goes with the size of the polls.
+        polling = ("first_poll", "full_poll", "least_consensus", "enough_consensus")
+        return replace(budget, **{name: getattr(PRESETS["accurate"], name) for name in polling})
 
     def within(self, model: ModelConfig) -> Budget:
         """Without what a network's switches rule out."""
