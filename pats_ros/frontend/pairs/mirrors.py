@@ -18,12 +18,13 @@ from pats_ros.sensors.frame import Frame
 _UNRELATED = range(Status.TOO_FEW_MATCHES, Status.AMBIGUOUS)
 _REMEMBERED = 64  # Pairs of cameras.
 _SOUND, _MIRRORED = -1, -2
+_CLEARLY = 1.5  # Times the spread. A symmetric scene fits about as well either way.
 
 
 class MirrorSearch:
     """Two cameras are tried at their 1st, 2nd, 4th, 8th... refusal, until they have once given a pose.
 
-    A symmetric thing matches its mirror image, so that pose must also cover half as much of the view as a flipped one.
+    A symmetric thing matches its mirror image, so a pose on under half of the view is compared with a flipped one.
     """
 
     def __init__(self) -> None:
@@ -44,9 +45,9 @@ class MirrorSearch:
         count = self._refusals.pop(key, 0)
         flipped = partial(_flipped_spread, matcher, features0, frames, mask1, gates)
         if pose.accepted:
-            spread = 2 * pose.evidence.spread
-            doubtful = count != _SOUND and spread < 1 and matches.images is not None
-            count = _MIRRORED if doubtful and flipped() > spread else _SOUND
+            spread = pose.evidence.spread
+            doubtful = count != _SOUND and spread < 0.5 and matches.images is not None
+            count = _MIRRORED if doubtful and flipped() > _CLEARLY * spread else _SOUND
         elif pose.status in _UNRELATED and count >= 0 and matches.images is not None:
             count += 1
             if count & (count - 1) == 0 and flipped() > 0:
