@@ -91,7 +91,6 @@ class Budget:
     look: Look = _LOOK
     gaps_first: bool = False
     """Whether the later passes, too few to cover the image, go first to textured places that have no match or vote."""
-
     past_part: Look | None = None
     """The work of each look past a part of the robot, if the usual work is too little for what that leaves in view."""
 
