@@ -86,7 +86,7 @@ def sketch_of(picture: Picture) -> Sketch:
 
 
 class Likeness(NamedTuple):
-    """For each cell of two sketches."""
+    """For each cell of two sketches, which were compared in place or `where` an alignment says."""
 
     fine: Plane
     """The correlation, up to 1."""
@@ -97,6 +97,7 @@ class Likeness(NamedTuple):
     """Whether, besides, either shows anything there."""
     substantial: Mask
     """Whether that is more than a fine pattern."""
+    where: Plane | None
 
     @property
     def same(self) -> Mask:
@@ -109,24 +110,23 @@ class Likeness(NamedTuple):
         return self.textured & (self.coarse > ALIKE)
 
 
-def compare(first: Sketch, second: Sketch, matches: Floats | None = None) -> Likeness:
-    """Cell by cell: in place, or aligned by (2, N, 2) matches, given as fractions of each picture's sides."""
-    fine, coarse, seen = second.fine, second.coarse, second.usable
-    if matches is not None:
-        where, size = _alignment(first, second, matches), second.fine.shape[::-1]
+def compare(first: Sketch, second: Sketch, where: Plane | None = None) -> Likeness:
+    """Cell by cell: in place, or `where` an `alignment` says."""
+    fine, coarse, seen, size = second.fine, second.coarse, second.usable, second.fine.shape[::-1]
+    if where is not None:
         planes = np.dstack([fine, coarse, cv2.resize(seen.astype("f4"), size, interpolation=cv2.INTER_NEAREST)])
         fine, coarse, visible = cv2.split(cv2.remap(planes, where, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE))
         seen = _means(visible * cv2.inRange(where, (-1, -1), size).astype(bool)) > NEARLY_ALL
     sharp, _ = _correlation(first.fine, fine, NOISE)
     blurred, variance = _correlation(first.coarse, coarse, NOISE / 2)
-    shared = first.usable & seen
-    return Likeness(sharp, blurred, shared, shared & (variance > NOISE**2), variance > _COARSE_SHARE * first.variance)
+    shared, substantial = first.usable & seen, variance > _COARSE_SHARE * first.variance
+    return Likeness(sharp, blurred, shared, shared & (variance > NOISE**2), substantial, where)
 
 
-def more_than_shading(first: Sketch, second: Sketch) -> Mask:
-    """The cells with an edge, or with the same grey level in both. Any two ramps that slope one way correlate."""
-    detail = first.fine - first.coarse
-    return np.asarray((_covariances(detail, detail) > NOISE**2) | (np.abs(_means(first.fine - second.fine)) < NOISE))
+def edged(sketch: Sketch) -> Mask:
+    """The cells that hold more than shading. Any two ramps that slope one way correlate."""
+    detail = sketch.fine - sketch.coarse
+    return np.asarray(_covariances(detail, detail) > NOISE**2)
 
 
 def unchanged(first: Sketch, second: Sketch) -> Mask:
@@ -144,12 +144,11 @@ def on_border(cells: Mask) -> float:
     return float(np.append(cells[[0, -1]], cells[1:-1, [0, -1]]).mean())
 
 
-def is_distinct(first: Sketch, second: Sketch, matches: Floats, count: int) -> bool:
-    """Whether most of about `count` matched places look more like their partners than like any other place."""
-    aligned = cv2.remap(second.fine, _alignment(first, second, matches), None, cv2.INTER_LINEAR)
+def is_distinct(first: Sketch, second: Sketch, where: Plane | None, places: Floats) -> bool:
+    """Whether most `places`, (N, 2) fractions of the sides, look more like their partners than like any other place."""
+    aligned = second.fine if where is None else cv2.remap(second.fine, where, None, cv2.INTER_LINEAR)
     size, side, wins = np.array(first.fine.shape), 2 * CELL, []
-    places = matches[0, :: max(matches.shape[1] // count, 1), ::-1] * size
-    for y, x in (places - CELL).astype(int).clip(1, size - side - 1):
+    for y, x in (places[:, ::-1] * size - CELL).astype(int).clip(1, size - side - 1):
         patch, partner = first.fine[y : y + side, x : x + side], aligned[y - 1 : y + side + 1, x - 1 : x + side + 1]
         own, others = (cv2.matchTemplate(each, patch, cv2.TM_CCOEFF_NORMED) for each in (partner, first.fine))
         others[max(y - CELL, 0) : y + CELL + 1, max(x - CELL, 0) : x + CELL + 1] = -1
@@ -169,8 +168,8 @@ def structure(plane: Plane, average: Callable[[Plane], Any]) -> tuple[Plane, Pla
     return (xx + yy) / 2 - np.sqrt(((xx - yy) / 2) ** 2 + xy**2), xx + yy
 
 
-def _alignment(first: Sketch, second: Sketch, matches: Floats) -> Plane:
-    """(h, w, 2) each pixel's place in the second sketch: an affine map, corrected by the nearest matches."""
+def alignment(first: Sketch, second: Sketch, matches: Floats) -> Plane:
+    """(h, w, 2) each pixel's place in `second`: an affine map, bent by (2, N, 2) matches in fractions of the sides."""
     (starts, ends), size = matches, first.fine.shape[::-1]
     affine = np.linalg.lstsq(homogeneous(starts), ends, rcond=None)[0]
     columns, rows = np.array(size) // (CELL // 2)

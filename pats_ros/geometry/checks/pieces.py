@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from pats_ros.geometry.arrays import Floats, Mask
 from pats_ros.geometry.cameras.camera import VGA_AREA
-from pats_ros.geometry.checks.pictures import NEARLY_ALL, Likeness, Picture, Sketch, compare, in_middle, sketch_of
+from pats_ros.geometry.checks import pictures
+from pats_ros.geometry.checks.pictures import NEARLY_ALL, Likeness, Picture, Sketch, compare
 from pats_ros.geometry.two_view.gates import FEWEST_PLACES, Gates
 from pats_ros.geometry.two_view.rays import PLACE
 from pats_ros.geometry.two_view.solvers import SAMPLE
@@ -24,7 +25,7 @@ NEAR = 24.0
 """VGA pixels. The parts of a robot bend against each other by less."""
 
 _LEAST_TEXTURED = 0.6  # Of the view. Blank cells count for neither side, but what stayed must not speak for them.
-TRIALS = 48  # Enough to hit a piece that holds a tenth of the matches.
+DRAWN = 48  # Matches that stand for all: enough to hit any group that holds a tenth of them.
 
 _Points = NDArray[np.complex128]
 
@@ -59,7 +60,7 @@ class Flow:
     @cached_property
     def sketches(self) -> tuple[Sketch, Sketch]:
         """Of both pictures."""
-        return sketch_of(self.pictures[0]), sketch_of(self.pictures[1])
+        return pictures.sketch_of(self.pictures[0]), pictures.sketch_of(self.pictures[1])
 
     @cached_property
     def steps(self) -> Floats:
@@ -72,12 +73,7 @@ class Flow:
 
     def likeness(self, which: Mask) -> Likeness:
         """Of the pictures, aligned by these matches."""
-        return compare(*self.sketches, self.shares[:, which])
-
-    def seen(self, which: Mask, hiding: Mask) -> Mask:
-        """The cells that these matches take to a place in the second picture, outside the `hiding` cells."""
-        first, second = self.sketches
-        return compare(first, replace(second, usable=second.usable & ~hiding), self.shares[:, which]).shared
+        return compare(*self.sketches, pictures.alignment(*self.sketches, self.shares[:, which]))
 
     def cells(self, which: Mask, view: int = 0) -> Mask:
         """Those of one sketch that hold one of these matches."""
@@ -108,7 +104,7 @@ class Flow:
             return None
         places, ends = self._points[:, np.random.default_rng(0).permutation(np.flatnonzero(among))[:SAMPLE]]
         # Each trial is one match's shift, without a turn and with that towards a second match.
-        start, end, other, other_end = (each[:TRIALS, None] for each in (places, ends, places[::-1], ends[::-1]))
+        start, end, other, other_end = (each[:DRAWN, None] for each in (places, ends, places[::-1], ends[::-1]))
         turns = np.exp(1j * np.angle((other_end - end) * np.conj(other - start)))
         off = np.abs(np.stack([turns**0, turns]) * (places - start) + end - ends).reshape(-1, len(places))
         best = off[(2 * np.sum(off < TIGHT, 1) - np.sum(off < LOOSE, 1)).argmax()] < TIGHT
@@ -132,7 +128,7 @@ class Flow:
         agreeing = likeness.same if exact else likeness.alike
         telling, against = agreeing & (likeness.substantial | ~exact), likeness.textured & ~agreeing
         # A lens barrel may cover most of the view, but not its middle.
-        if (middle := in_middle(against)) > NEARLY_ALL:
+        if (middle := pictures.in_middle(against)) > NEARLY_ALL:
             return 1 - middle
         least = max(near * _LEAST_TEXTURED * likeness.shared.sum(), 1)
         return float(min(telling.sum() / max(telling.sum() + against.sum(), least / 2), agreeing.sum() / least))

@@ -13,12 +13,14 @@ A motion claims that two images show one scene. The pictures test that claim, an
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pats_ros.geometry.arrays import Floats, Mask
 from pats_ros.geometry.checks import pictures
-from pats_ros.geometry.checks.pictures import ALIKE, SAME, Likeness, compare, more_than_shading
-from pats_ros.geometry.checks.pieces import LOOSE, NEAR, TIGHT, TRIALS, Flow, Piece
+from pats_ros.geometry.checks.pictures import ALIKE, SAME, Likeness, compare
+from pats_ros.geometry.checks.pieces import DRAWN, LOOSE, NEAR, TIGHT, Flow, Piece
 from pats_ros.geometry.checks.repetition import common_plane
 from pats_ros.geometry.checks.rims import grown
 from pats_ros.geometry.conventions import pose_error
@@ -73,25 +75,31 @@ def _tested(problem: Problem, flow: Flow, result: RelativePose, moving: Mask) ->
     if (agreement := flow.agreement(inliers)) < problem.gates.min_agreement:
         return result.refused(*_fixed(problem, agreement))
     inliers = inliers & moving if (inliers & moving).any() else inliers
-    fixed, moved, matched = compare(*flow.sketches), flow.likeness(inliers), flow.cells(inliers)
-    if _fits_in_place(flow, inliers & (flow.steps > NEAR), matched, fixed, moved):
+    fixed, moved = compare(*flow.sketches), flow.likeness(inliers)
+    if _fits_in_place(flow, inliers & (flow.steps > NEAR), flow.cells(inliers), fixed, moved):
         reason = "dirt or a mesh may be fixed to the camera: what matched fits in place too (min_agreement)"
         return result.refused(Status.FIXED_TO_CAMERA, reason)
+    refusal = _outdone(problem, flow, pose, inliers, fixed, moved)
+    return result.refused(*refusal) if refusal else _unrivalled(problem, result, moving)
+
+
+def _outdone(problem: Problem, flow: Flow, pose: Floats, own: Mask, fixed: Likeness, moved: Likeness) -> Refusal | None:
+    """A refusal if part of the view stayed in place, and the pose, with its `own` matches, lacks the lead it needs."""
+    (first, second), unchanged = flow.sketches, pictures.unchanged(*flow.sketches)
     better = (1 - fixed.fine < (1 - moved.fine) / 2) & (moved.fine < SAME)
     # Cells beside a mask are the rest of a part that is known to be no scene.
-    certain = fixed.same & better & more_than_shading(*flow.sketches) & ~grown(~fixed.shared, 1)
-    if problem.gates.min_dominance and certain.mean() > _NOTICEABLE:
-        still = fixed.shared & (fixed.same | pictures.unchanged(*flow.sketches))
-        either = moved.shared & (~moved.textured | (moved.fine > SAME))
-        stayed = max(float(np.mean(still & ~either)), pictures.on_border(still) / 2)  # A scene surrounds a passer-by.
-        explained = (moved.alike | (matched & (moved.fine > ALIKE))) & ~fixed.same
-        rest, seen = fixed.textured & ~fixed.alike & ~explained, flow.seen(inliers, fixed.same)
-        needed = _lead(problem, pose, inliers, fixed.same) * max(stayed, float(np.mean(rest & seen)))
-        if explained.mean() < needed and pictures.is_distinct(*flow.sketches, flow.shares[:, inliers], TRIALS):
-            explained |= rest & ~seen
-        if explained.mean() < needed:
-            return result.refused(*_two_motions(problem, float(explained.mean()), stayed))
-    return _unrivalled(problem, result, moving)
+    certain = fixed.same & better & (pictures.edged(first) | unchanged) & ~grown(~fixed.shared, 1)
+    if not problem.gates.min_dominance or certain.mean() <= _NOTICEABLE:
+        return None
+    still, either = fixed.shared & (fixed.same | unchanged), moved.shared & (~moved.textured | (moved.fine > SAME))
+    stayed = max(float(np.mean(still & ~either)), pictures.on_border(still) / 2)  # A scene surrounds a passer-by.
+    explained = (moved.alike | (flow.cells(own) & (moved.fine > ALIKE))) & ~fixed.same
+    rest, places = fixed.textured & ~fixed.alike & ~explained, flow.shares[0, own][:: max(own.sum() // DRAWN, 1)]
+    seen = compare(first, replace(second, usable=second.usable & ~fixed.same), moved.where).shared
+    needed = _lead(problem, pose, own, fixed.same) * max(stayed, float(np.mean(rest & seen)))
+    if explained.mean() < needed and pictures.is_distinct(first, second, moved.where, places):
+        explained |= rest & ~seen
+    return _two_motions(problem, float(explained.mean()), stayed) if explained.mean() < needed else None
 
 
 def _lead(problem: Problem, pose: Floats, inliers: Mask, stayed: Mask) -> float:

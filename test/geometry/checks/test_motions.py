@@ -6,7 +6,7 @@ import pytest
 from benchmarks.quirks import QUIRKS, Quirk, panels, passing, with_noise
 from pats_ros import Matcher, estimate_pose
 from pats_ros.geometry import Gates, PoseKind, Status
-from pats_ros.geometry.checks.pictures import Sketch, is_distinct
+from pats_ros.geometry.checks.pictures import Sketch, alignment, is_distinct
 from pats_ros.geometry.checks.pieces import Flow
 from pats_ros.geometry.checks.rims import black_rim
 from support import room
@@ -290,7 +290,8 @@ def test_matches_are_distinct_unless_their_picture_holds_as_good_a_partner(perio
     paper = np.tile(texture(size=(period, SIZE[1])), 5)[:, : SIZE[0]]
     rng, points = np.random.default_rng(0), POINTS[POINTS[:, 0] < 400]
     sketches = Sketch.of(paper), Sketch.of(with_noise(np.roll(paper, 60, 1), rng, 10))
-    assert is_distinct(*sketches, np.stack([points, points + np.array([60, 0])]) / SIZE, 48) == distinct
+    matches = np.stack([points, points + np.array([60, 0])]) / SIZE
+    assert is_distinct(*sketches, alignment(*sketches, matches), matches[0, :: len(points) // 48]) == distinct
 
 
 def test_a_pose_that_much_of_the_view_contradicts_does_not_outdo_a_small_part():
