@@ -9,7 +9,7 @@ import numpy as np
 from pats_ros.geometry.arrays import Floats
 from pats_ros.geometry.cameras.depth import InverseDepths
 from pats_ros.geometry.conventions import pose_error
-from pats_ros.geometry.two_view import covariance, residuals, solvers
+from pats_ros.geometry.two_view import covariance, residuals, shutter, solvers
 from pats_ros.geometry.two_view.pose import PoseKind
 from pats_ros.geometry.two_view.rays import Rays
 from pats_ros.geometry.two_view.refinement import Fit, refine
@@ -53,7 +53,7 @@ def solve(matches: Rays, threshold: float, guess: Floats | None = None) -> Solut
     turning = agreeing(turn, matches, threshold)
     if turning < _NEARLY_ALL * len(matches) and (start := _start(sample, threshold, guess)) is not None:
         moving = _direction(_ranked(start, sample, matches, threshold), matches, threshold)
-        if moving and (turning < _TURNING * agreeing(moving.pose, matches, threshold) or _certain(moving, sample)):
+        if moving and (_certain(moving, sample) or not _mimicked(moving.pose, turn, matches, threshold)):
             return moving
     return _rotation(turn, matches, threshold)
 
@@ -69,6 +69,16 @@ def _certain(moving: Solution, matches: Rays) -> bool:
     """Whether most of the scene shows the translation, though a rotation could mimic it there, as on a far wall."""
     parallax = np.degrees(np.median(residuals.parallax(moving.pose, matches)))
     return parallax > _CLEAR_PARALLAX and covariance.uncertainty(moving.kind, moving.pose, moving.covariance) < _CERTAIN
+
+
+def _mimicked(pose: Floats, turn: Floats, matches: Rays, threshold: float) -> bool:
+    """Whether a `turn` explains most of what the `pose` does, either as it is or through a rolling shutter."""
+    inliers = matches[residuals.errors(pose, matches) < threshold]
+    if agreeing(turn, matches, threshold) >= _TURNING * len(inliers):
+        return True
+    if np.median(residuals.parallax(pose, inliers)) > shutter.MOST_SKEW:
+        return False
+    return bool(np.mean(shutter.skewed_errors(turn, inliers.sample(solvers.SAMPLE), threshold) < threshold) >= _TURNING)
 
 
 def _rotation(start: Floats, matches: Rays, threshold: float) -> Solution | None:

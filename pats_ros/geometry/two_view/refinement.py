@@ -41,6 +41,11 @@ def across(direction: Floats) -> Floats:
     return np.linalg.svd(direction[None])[2][1:].T
 
 
+def slopes_of(residuals: Residuals, pose: Floats, current: Floats) -> Floats:
+    """(6, N K) the derivatives by (dt, dr) of residuals that are `current` at this pose."""
+    return np.stack([(residuals(moved(pose, _STEP * axis)) - current).ravel() for axis in np.eye(6)]) / _STEP
+
+
 def refine(pose: Floats, residuals: Residuals, weights: Floats, free: Floats, threshold: float) -> Fit:
     """Gauss-Newton on a Cauchy loss whose scale follows the noise, moving only along the columns of `free` (6, D)."""
     current = residuals(pose)
@@ -53,7 +58,7 @@ def refine(pose: Floats, residuals: Residuals, weights: Floats, free: Floats, th
         return np.repeat(weights / (1 + (lengths(values) / scale) ** 2), values.shape[1])
 
     for _ in range(_ROUNDS):
-        jacobian = np.stack([(residuals(moved(pose, _STEP * axis)) - current).ravel() for axis in np.eye(6)]) / _STEP
+        jacobian = slopes_of(residuals, pose, current)
         along = free.T @ jacobian
         before = best = cost(current)
         for _ in range(REWEIGHTINGS):

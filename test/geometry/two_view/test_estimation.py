@@ -102,6 +102,29 @@ def test_a_small_step_that_passes_for_a_turn_is_inside_the_rotations_covariance(
     assert result.kind == PoseKind.ROTATION_ONLY and inside_its_gate(result, motion)
 
 
+def skewed(points, degrees):
+    """As a rolling shutter shows them, while the camera turns by this much from the first row to the last."""
+    rays = PINHOLE.unproject(points)
+    return PINHOLE.project(rays + np.cross(np.radians(degrees) * (points[:, 1:] / PINHOLE.height - 0.5), rays))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rolling_shutter_does_not_give_a_turning_camera_a_direction(seed):
+    rng = np.random.default_rng(seed)
+    motion = pose(rng.uniform(-8, 8, 3))
+    matches = observe(motion, outliers=0.05, seed=seed)
+    first, second = (skewed(each, rng.normal(0, 0.7, 3)) for each in (matches.points0, matches.points1))
+    result = estimate_pose((first, second), PINHOLE)
+    assert result.kind == PoseKind.ROTATION_ONLY and inside_its_gate(result, motion)
+
+
+@pytest.mark.parametrize("step", [(0.12, 0, 0), (0, 0.12, 0), (0, 0, 0.2)])
+def test_a_short_move_before_a_deep_scene_is_not_taken_for_a_skew(step):
+    motion = pose((1, -3, 2), step)
+    result = estimate_pose(observe(motion), PINHOLE)
+    assert result.kind == PoseKind.DIRECTION_ONLY and errors(result.pose_1_in_0, motion).direction < 5
+
+
 def test_a_flat_scene_never_gives_the_twin():
     rng, outcomes = np.random.default_rng(1), []
     for seed in range(40):
